@@ -1,0 +1,227 @@
+//! Rules that send each key to a bucket. All keep order: a greater key never gets an earlier bucket.
+
+use crate::{Key, KeyRange, Simd};
+
+/// The most buckets that splitters can make.
+pub const MAX_BUCKETS: usize = 4096;
+/// A search may look this far past its start.
+const SEARCH_TABLE_LEN: usize = 2 * MAX_BUCKETS;
+const SLOTS: usize = 1 << 13;
+/// Bits of a float's fraction that tell slots apart on the logarithmic scale.
+const LOG_FRACTION_BITS: u32 = 7;
+
+/// Buckets of equal width, a power of two. Keys outside the domain go to the nearer end.
+#[derive(Clone, Copy, Debug)]
+pub struct Radix<K> {
+    domain: KeyRange<K>,
+    shift: u32,
+}
+
+impl<K: Key> Radix<K> {
+    /// The narrowest buckets of which at most 2<sup>`bits`</sup> cover `domain`; `bits` is 1 to 31.
+    pub fn new(domain: KeyRange<K>, bits: u32) -> Self {
+        let used_bits = u64::BITS - domain.span().widen().leading_zeros();
+        Self { domain, shift: used_bits.saturating_sub(bits.clamp(1, 31)) }
+    }
+
+    /// Buckets of 2<sup>`shift`</sup> keys over `domain`; `shift` is less than the key's width.
+    pub fn with_shift(domain: KeyRange<K>, shift: u32) -> Self {
+        Self { domain, shift }
+    }
+
+    /// The same domain with each bucket cut into 2<sup>`bits`</sup>, or into single keys if sooner.
+    pub fn finer(self, bits: u32) -> Self {
+        Self { shift: self.shift.saturating_sub(bits), ..self }
+    }
+
+    /// Each bucket spans 2<sup>`shift`</sup> keys.
+    pub fn shift(self) -> u32 {
+        self.shift
+    }
+
+    /// How many buckets there are.
+    pub fn buckets(self) -> usize {
+        self.bucket(self.domain.high) + 1
+    }
+
+    /// The bucket of `key`.
+    #[inline(always)]
+    pub fn bucket(self, key: K) -> usize {
+        let inside = key.max(self.domain.low).min(self.domain.high);
+        inside.wrapping_sub(self.domain.low).shift_right(self.shift).widen() as usize
+    }
+
+    /// The keys of the domain that go to `bucket`.
+    #[inline]
+    pub fn keys(self, bucket: usize) -> KeyRange<K> {
+        let low = self.domain.low.widen() + ((bucket as u64) << self.shift);
+        let high = low.saturating_add((1 << self.shift) - 1).min(self.domain.high.widen());
+        KeyRange::new(low, high).cast()
+    }
+
+    /// Writes the bucket of each key.
+    pub fn classify(self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
+        simd.vectorize(
+            #[inline(always)]
+            move || {
+                for (&key, bucket) in keys.iter().zip(buckets) {
+                    *bucket = self.bucket(key) as u32;
+                }
+            },
+        );
+    }
+}
+
+/// Buckets with any bounds. A table of slots finds the first bucket that a key can be in, and a
+/// short branch-free search does the rest.
+pub struct Splitters<K> {
+    domain: KeyRange<K>,
+    buckets: usize,
+    /// Each bucket's greatest key; from the last bucket on, the greatest key there is.
+    lasts: Box<[K; SEARCH_TABLE_LEN]>,
+    scale: Scale<K>,
+    first_bucket: Box<[u16; SLOTS]>,
+    /// Halvings needed to search the most crowded slot.
+    depth: u32,
+}
+
+/// How keys are spread over slots. Long-tailed keys crowd a linear scale.
+#[derive(Clone, Copy)]
+enum Scale<K> {
+    Linear(Radix<K>),
+    Logarithmic { base: K },
+}
+
+impl<K: Key> Scale<K> {
+    #[inline(always)]
+    fn slot(self, key: K) -> usize {
+        match self {
+            Self::Linear(radix) => radix.bucket(key),
+            Self::Logarithmic { base } => {
+                let distance = key.max(base).wrapping_sub(base).widen() as f32 + 1.0;
+                let shift = f32::MANTISSA_DIGITS - 1 - LOG_FRACTION_BITS;
+                (((distance.to_bits() - 1f32.to_bits()) >> shift) as usize).min(SLOTS - 1)
+            }
+        }
+    }
+
+    fn depth(self, lasts: &[K]) -> u32 {
+        let crowds = lasts.chunk_by(|&a, &b| self.slot(a) == self.slot(b));
+        usize::BITS - crowds.map(<[K]>::len).max().unwrap_or(0).leading_zeros()
+    }
+}
+
+impl<K: Key> Splitters<K> {
+    /// Cuts `domain` after each key of `cuts`.
+    ///
+    /// # Panics
+    /// Unless the cuts rise strictly, lie before the domain's last key and make at most
+    /// [`MAX_BUCKETS`] buckets.
+    pub fn new(domain: KeyRange<K>, cuts: &[K]) -> Self {
+        assert!(cuts.len() < MAX_BUCKETS && cuts.is_sorted_by(|a, b| a < b));
+        assert!(cuts.iter().all(|&cut| domain.low <= cut && cut < domain.high));
+        let spread = cuts.first().zip(cuts.last()).map_or(domain, |(&low, &high)| KeyRange::new(low, high));
+        let linear = Scale::Linear(Radix::new(spread, SLOTS.ilog2()));
+        let logarithmic = Scale::Logarithmic { base: spread.low };
+        let scale = if linear.depth(cuts) <= logarithmic.depth(cuts) { linear } else { logarithmic };
+
+        let mut lasts = Box::new([K::MAX; SEARCH_TABLE_LEN]);
+        lasts[..cuts.len()].copy_from_slice(cuts);
+        let mut first_bucket = Box::new([0; SLOTS]);
+        let mut cut_slots = cuts.iter().map(|&cut| scale.slot(cut)).peekable();
+        let mut before = 0;
+        for (slot, first) in first_bucket.iter_mut().enumerate() {
+            while cut_slots.next_if(|&cut_slot| cut_slot < slot).is_some() {
+                before += 1;
+            }
+            *first = before;
+        }
+        Self { domain, buckets: cuts.len() + 1, lasts, scale, first_bucket, depth: scale.depth(cuts) }
+    }
+
+    #[inline(always)]
+    fn search(&self, slot: usize, key: K, depth: u32) -> usize {
+        let mut bucket = usize::from(self.first_bucket[slot % SLOTS]);
+        for level in (0..depth).rev() {
+            let last = self.lasts[(bucket + (1 << level) - 1) % SEARCH_TABLE_LEN];
+            bucket += usize::from(last < key) << level;
+        }
+        bucket
+    }
+
+    fn keys(&self, bucket: usize) -> KeyRange<K> {
+        let after = |earlier: usize| self.lasts[earlier].wrapping_add(K::truncate(1));
+        let low = bucket.checked_sub(1).map_or(self.domain.low, after);
+        KeyRange::new(low, self.lasts[bucket].min(self.domain.high))
+    }
+
+    fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
+        let scale = self.scale;
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                for (&key, slot) in keys.iter().zip(&mut *buckets) {
+                    *slot = scale.slot(key) as u32;
+                }
+            },
+        );
+        // The usual depths get a loop of their own, with the search unrolled.
+        macro_rules! search_all {
+            ($depth:expr) => {
+                for (&key, slot) in keys.iter().zip(buckets) {
+                    *slot = self.search(*slot as usize, key, $depth) as u32;
+                }
+            };
+        }
+        match self.depth {
+            1 => search_all!(1),
+            2 => search_all!(2),
+            3 => search_all!(3),
+            depth => search_all!(depth),
+        }
+    }
+}
+
+/// Either rule for choosing a key's bucket.
+pub enum Fanout<K> {
+    /// For evenly spread keys: a shift.
+    Radix(Radix<K>),
+    /// For skewed keys: a search.
+    Splitters(Splitters<K>),
+}
+
+impl<K: Key> Fanout<K> {
+    /// How many buckets there are.
+    pub fn buckets(&self) -> usize {
+        match self {
+            Self::Radix(radix) => radix.buckets(),
+            Self::Splitters(splitters) => splitters.buckets,
+        }
+    }
+
+    /// The bucket of `key`.
+    #[inline]
+    pub fn bucket(&self, key: K) -> usize {
+        match self {
+            Self::Radix(radix) => radix.bucket(key),
+            Self::Splitters(splitters) => splitters.search(splitters.scale.slot(key), key, splitters.depth),
+        }
+    }
+
+    /// The keys of the domain that go to `bucket`.
+    #[inline]
+    pub fn keys(&self, bucket: usize) -> KeyRange<K> {
+        match self {
+            Self::Radix(radix) => radix.keys(bucket),
+            Self::Splitters(splitters) => splitters.keys(bucket),
+        }
+    }
+
+    /// Writes the bucket of each key.
+    pub fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
+        match self {
+            Self::Radix(radix) => radix.classify(simd, keys, buckets),
+            Self::Splitters(splitters) => splitters.classify(simd, keys, buckets),
+        }
+    }
+}
