@@ -1,0 +1,144 @@
+//! Reading the buckets, in whatever state they are.
+
+use std::sync::RwLockReadGuard;
+
+use knapdb_kernels::{Key, KeyRange, RowId, Simd, Totals};
+
+use super::create::Creation;
+use super::grid::{Cut, Grid};
+use super::pieces::Pieces;
+use super::refine::{Buckets, Contents};
+use crate::Query;
+use crate::filter::{add_rows, add_totals, touching};
+
+/// The buckets as one query sees them. They hold the first `segments` segments.
+pub(super) struct Probe<'a, K: Key> {
+    pub(super) grid: &'a Grid<K>,
+    pub(super) source: Source<'a, K>,
+    pub(super) segments: usize,
+}
+
+pub(super) enum Source<'a, K: Key> {
+    Filling(RwLockReadGuard<'a, Creation<K>>),
+    Full(&'a Buckets<K>),
+}
+
+/// A bucket, and the ranges that reach into it.
+type Visit<'r, K> = (usize, &'r [KeyRange<K>]);
+
+/// Each bucket that `ranges` reach into, once, in order.
+pub(super) fn visits<'r, K: Key>(grid: &Grid<K>, ranges: &'r [KeyRange<K>]) -> Vec<Visit<'r, K>> {
+    let mut visits: Vec<Visit<K>> = Vec::new();
+    for range in touching(ranges, grid.domain) {
+        let unseen = visits.last().map_or(0, |&(bucket, _)| bucket + 1);
+        let buckets = grid.fanout.bucket(range.low).max(unseen)..=grid.fanout.bucket(range.high);
+        visits.extend(buckets.map(|bucket| (bucket, touching(ranges, grid.fanout.keys(bucket)))));
+    }
+    visits
+}
+
+impl<K: Key> Probe<'_, K> {
+    fn pieces(&self, bucket: usize) -> Option<&Pieces<K>> {
+        match &self.source {
+            Source::Filling(_) => None,
+            Source::Full(buckets) => buckets.pieces(bucket),
+        }
+    }
+
+    fn rows(&self, bucket: usize) -> usize {
+        match &self.source {
+            Source::Filling(creation) => creation.partitioners().map(|lane| lane.len(bucket)).sum(),
+            Source::Full(buckets) => buckets.rows(bucket),
+        }
+    }
+
+    /// The bucket's pieces if it has any. If not, `visit` is shown all its rows.
+    fn pieces_or_runs<const WITH_ROWS: bool>(
+        &self,
+        bucket: usize,
+        mut visit: impl FnMut(&[K], &[RowId]),
+    ) -> Option<&Pieces<K>> {
+        match &self.source {
+            Source::Filling(creation) => {
+                creation.partitioners().for_each(|lane| lane.for_each_run::<WITH_ROWS>(bucket, &mut visit));
+            }
+            Source::Full(buckets) => match buckets.contents(bucket) {
+                Contents::Refined(pieces) => return Some(pieces),
+                Contents::Rough(chains) => {
+                    chains
+                        .iter()
+                        .for_each(|chain| chain.for_each_run::<WITH_ROWS>(0..chain.len(), &mut visit));
+                }
+            },
+        }
+        None
+    }
+
+    /// The totals of a visit, if they can be had without reading a key.
+    fn known_totals(&self, (bucket, ranges): Visit<K>, key_totals: bool) -> Option<Totals> {
+        let keys = self.grid.fanout.keys(bucket);
+        match self.pieces(bucket) {
+            _ if !ranges[0].covers(keys) => None,
+            Some(pieces) => Some(pieces.totals),
+            None => (!key_totals || keys.low == keys.high)
+                .then(|| Totals::repeated(keys.low, self.rows(bucket) as u64)),
+        }
+    }
+
+    /// Runs `read` on each visit, and counts the rows that it says it read.
+    fn run<S: Default + Send>(
+        &self,
+        visits: &[Visit<K>],
+        expected_rows: usize,
+        query: &mut Query,
+        read: impl Fn(Simd, &mut S, Visit<K>) -> usize + Sync,
+        mut merge: impl FnMut(S),
+    ) {
+        let (workers, simd) = (query.workers, query.workers.simd());
+        let add = |(state, rows): &mut (S, usize), &visit: &Visit<K>| *rows += read(simd, state, visit);
+        for (state, rows) in workers.fold(workers.threads_for(expected_rows), visits, Default::default, add) {
+            query.rows_read += rows;
+            merge(state);
+        }
+    }
+
+    /// The totals of the keys in `ranges`; only the count holds unless `key_totals` is set.
+    pub(super) fn totals(&self, ranges: &[KeyRange<K>], key_totals: bool, query: &mut Query) -> Totals {
+        let (mut all, mut visits) = (Totals::default(), visits(self.grid, ranges));
+        visits.retain(|&visit| self.known_totals(visit, key_totals).map(|known| all.merge(known)).is_none());
+        let rough =
+            visits.iter().filter(|visit| self.pieces(visit.0).is_none()).map(|visit| self.rows(visit.0));
+        let read = |simd, totals: &mut Totals, (bucket, ranges): Visit<K>| match self
+            .pieces_or_runs::<false>(bucket, |keys, _| add_totals(simd, keys, ranges, totals))
+        {
+            Some(pieces) => ranges.iter().map(|&range| pieces.add_totals(simd, range, totals)).sum(),
+            None => self.rows(bucket),
+        };
+        self.run(&visits, rough.sum(), query, read, |totals| all.merge(totals));
+        all
+    }
+
+    /// The rows whose key is in `ranges`.
+    pub(super) fn select(&self, ranges: &[KeyRange<K>], query: &mut Query) -> Vec<RowId> {
+        let (mut all, visits) = (Vec::new(), visits(self.grid, ranges));
+        let is_read_whole = |&&(bucket, ranges): &&Visit<K>| {
+            self.pieces(bucket).is_none() || ranges[0].covers(self.grid.fanout.keys(bucket))
+        };
+        let expected_rows = visits.iter().filter(is_read_whole).map(|visit| self.rows(visit.0)).sum();
+        let read = |simd, found: &mut Vec<RowId>, (bucket, ranges): Visit<K>| match self
+            .pieces_or_runs::<true>(bucket, |keys, rows| add_rows(simd, keys, rows, ranges, found))
+        {
+            Some(pieces) => ranges.iter().map(|&range| pieces.add_rows(simd, range, found)).sum(),
+            None => self.rows(bucket),
+        };
+        self.run(&visits, expected_rows, query, read, |found| {
+            if all.is_empty() { all = found } else { all.extend(found) }
+        });
+        all
+    }
+
+    /// `ranges` as whole pieces and edges.
+    pub(super) fn cut(&self, ranges: &[KeyRange<K>]) -> Cut<K> {
+        self.grid.cut(ranges, |bucket, piece| self.pieces(bucket)?.held(piece))
+    }
+}

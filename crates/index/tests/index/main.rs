@@ -1,0 +1,5 @@
+//! Every strategy against a plain loop.
+
+mod auto;
+mod column;
+mod conformance;
