@@ -1,0 +1,30 @@
+//! Tables of Arrow segments, the keys of their columns, and the indexes over them.
+//!
+//! A [`Table`] hands out immutable [`Snapshot`]s. A snapshot answers [`Filter`]s with rows or with
+//! aggregates, and on the way an [`Indexer`] decides which columns get an index.
+//!
+//! It is a part of `knapdb` and has no stable interface of its own.
+
+mod column;
+mod error;
+mod index;
+mod indexer;
+mod measure;
+mod number;
+mod query;
+mod segment;
+mod shard;
+mod table;
+mod tuner;
+mod value_set;
+
+pub use column::is_indexable;
+pub use error::Error;
+pub use index::IndexInfo;
+pub use indexer::{Indexer, Settings};
+pub use measure::{Stat, Total};
+pub use number::{f32_code, f64_code};
+pub use query::{Aggregate, Filter, Report, Request, Selection, Top};
+pub use table::{Snapshot, Table};
+pub use tuner::Busy;
+pub use value_set::{Point, ValueSet};

@@ -1,0 +1,110 @@
+//! The thread that finishes indexes while no query runs (after Petraki, Idreos and Manegold,
+//! "Holistic Indexing in Main-memory Column-stores", SIGMOD 2015).
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use knapdb_index::Strategy;
+
+use crate::Error;
+use crate::indexer::Registry;
+
+/// How long no query must have run before the cores count as idle.
+const IDLE_AFTER: Duration = Duration::from_millis(5);
+/// How long the tuner works before it looks whether a query has come.
+const SLICE: Duration = Duration::from_micros(700);
+
+pub(crate) struct Tuner {
+    signals: Arc<Signals>,
+    thread: Option<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct Signals {
+    started: AtomicU64,
+    ended: AtomicU64,
+    has_work: AtomicBool,
+    stop: AtomicBool,
+}
+
+/// A query in progress. The tuner keeps away while there is one.
+pub struct Busy(Arc<Signals>);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.ended.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+impl Tuner {
+    pub(crate) fn start(registry: Arc<Registry>) -> Result<Self, Error> {
+        let signals = Arc::<Signals>::default();
+        let shared = Arc::clone(&signals);
+        let thread =
+            thread::Builder::new().name("knapdb-tuner".into()).spawn(move || run(&shared, &registry));
+        Ok(Self { signals, thread: Some(thread.map_err(|error| Error::Thread(error.to_string()))?) })
+    }
+
+    pub(crate) fn busy(&self) -> Busy {
+        self.signals.started.fetch_add(1, Ordering::Relaxed);
+        Busy(Arc::clone(&self.signals))
+    }
+
+    /// Says that some index may have steps left.
+    pub(crate) fn wake(&self) {
+        if !self.signals.has_work.swap(true, Ordering::SeqCst)
+            && let Some(thread) = &self.thread
+        {
+            thread.thread().unpark();
+        }
+    }
+}
+
+impl Drop for Tuner {
+    fn drop(&mut self) {
+        self.signals.stop.store(true, Ordering::SeqCst);
+        if let Some(thread) = self.thread.take() {
+            thread.thread().unpark();
+            // The thread catches the panics of its steps, so joining has no error to pass on.
+            thread.join().unwrap_or(());
+        }
+    }
+}
+
+fn run(signals: &Signals, registry: &Registry) {
+    while !signals.stop.load(Ordering::SeqCst) {
+        if !signals.has_work.load(Ordering::SeqCst) {
+            thread::park();
+            continue;
+        }
+        let ended = signals.ended.load(Ordering::Relaxed);
+        thread::park_timeout(IDLE_AFTER);
+        while signals.started.load(Ordering::Relaxed) == ended && !signals.stop.load(Ordering::SeqCst) {
+            // Cleared before looking, so that work which arrives meanwhile is not missed.
+            signals.has_work.store(false, Ordering::SeqCst);
+            if !work_one_slice(registry) {
+                break;
+            }
+            signals.has_work.store(true, Ordering::SeqCst);
+        }
+    }
+}
+
+/// Advances the most used index that has steps left, and says whether there was one.
+fn work_one_slice(registry: &Registry) -> bool {
+    let context = registry.context();
+    if !context.settings.background || context.settings.strategy == Strategy::Scan {
+        return false;
+    }
+    let Some((slot, index)) = registry.indexes().into_iter().find(|(_, index)| !index.is_settled()) else {
+        return false;
+    };
+    match catch_unwind(AssertUnwindSafe(|| index.advance(&context.workers, Instant::now() + SLICE))) {
+        // With memory refused, wait for a query to ask again.
+        Ok(outcome) => outcome.is_ok(),
+        Err(_) => slot.write().take().is_some(),
+    }
+}
