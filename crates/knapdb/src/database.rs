@@ -1,0 +1,177 @@
+//! The entry point: tables, settings and SQL.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchReader};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::common::ScalarValue;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use knapdb_kernels::Simd;
+use knapdb_store::Indexer;
+use parking_lot::Mutex;
+
+use crate::catalog::Catalog;
+use crate::error::guarded;
+use crate::provider::{KnapTable, Stored};
+use crate::rules::{KeepTableOrder, ShieldLossyCasts};
+use crate::runtime::Runtime;
+use crate::settings::Settings;
+use crate::shapes::Shapes;
+use crate::sum::CheckedSum;
+use crate::{Error, ErrorKind, Result, Rows, Source, files, optimizer_rules, statement};
+
+/// Tables in memory, and SQL over them.
+///
+/// A clone is another handle to the same database, and any number of threads may use one at once.
+/// Every method blocks until it is done; in async code, call it from a blocking task.
+#[derive(Clone)]
+pub struct Database(Arc<Engine>);
+
+pub(crate) struct Engine {
+    pub(crate) session: SessionContext,
+    pub(crate) catalog: Arc<Catalog>,
+    pub(crate) indexer: Arc<Indexer>,
+    pub(crate) runtime: Arc<Runtime>,
+    pub(crate) shapes: Shapes,
+    pub(crate) settings: Mutex<Settings>,
+    simd: Simd,
+}
+
+impl Database {
+    /// An empty database with the default settings.
+    ///
+    /// It fails if threads cannot be started, or `KNAPDB_SIMD` names a back end that is not there.
+    pub fn new() -> Result<Self> {
+        let simd = Simd::detect().map_err(|error| Error::new(ErrorKind::Setting, error))?;
+        let settings = Settings::default();
+        let indexer = Arc::new(Indexer::new(simd, settings.store.clone())?);
+        let runtime = Runtime::new(settings.store.threads)?;
+        let catalog = Arc::new(Catalog::new(&indexer, &runtime));
+
+        let mut config = SessionConfig::new()
+            .with_information_schema(true)
+            .with_target_partitions(settings.store.threads.get());
+        config.options_mut().sql_parser.collect_spans = true;
+        let names = config.options().catalog.clone();
+        let builder = SessionStateBuilder::new_with_default_features().with_config(config);
+        let builder = builder
+            .with_analyzer_rule(Arc::new(ShieldLossyCasts))
+            .with_physical_optimizer_rule(Arc::new(KeepTableOrder));
+        let builder = optimizer_rules().into_iter().fold(builder, SessionStateBuilder::with_optimizer_rule);
+        let session = SessionContext::new_with_state(builder.build());
+        session.register_udaf(CheckedSum::default().into());
+        if let Some(default) = session.catalog(&names.default_catalog) {
+            default.register_schema(&names.default_schema, catalog.clone())?;
+        }
+        let (shapes, settings) = (Shapes::new(settings.cached_shapes), Mutex::new(settings));
+        Ok(Self(Arc::new(Engine { session, catalog, indexer, runtime, shapes, settings, simd })))
+    }
+
+    /// Reads a file, a folder or a glob into a table, which replaces any of that name. Returns the name.
+    ///
+    /// If any part cannot be read, nothing changes.
+    pub fn load(&self, source: impl Into<Source>) -> Result<String> {
+        let (source, engine) = (source.into(), &self.0);
+        guarded(|| {
+            let (_busy, name) = (engine.indexer.busy(), source.name());
+            let (schema, batches) = source.read(&engine.indexer.workers(), &engine.runtime.task())?;
+            engine.add_table(&name, schema, &batches).map(|()| name)
+        })
+    }
+
+    /// Makes a table of Arrow data, which replaces any of that name. The data is shared, not copied.
+    pub fn register(&self, name: &str, data: impl RecordBatchReader) -> Result<()> {
+        guarded(|| {
+            let schema = data.schema();
+            self.0.add_table(name, schema, &data.collect::<Result<Vec<_>, _>>()?)
+        })
+    }
+
+    /// Runs one SQL statement.
+    pub fn query(&self, sql: &str) -> Result<Rows> {
+        self.query_with(sql, &[])
+    }
+
+    /// Runs one SQL statement, with values for its parameters: each `?` in turn, or `$1`, `$2` and so on.
+    pub fn query_with(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
+        let (engine, _busy) = (&self.0, self.0.indexer.busy());
+        guarded(|| match engine.shapes.run(engine, sql, parameters) {
+            Some(outcome) => outcome,
+            None => statement::run(engine, sql, parameters),
+        })
+    }
+
+    /// Changes a setting, as `SET knapdb.name = value` does.
+    pub fn set(&self, name: &str, value: impl fmt::Display) -> Result<()> {
+        self.0.set(name, &value.to_string())
+    }
+
+    /// The value of a setting, as `SHOW knapdb.name` gives it.
+    pub fn setting(&self, name: &str) -> Result<String> {
+        self.0.settings.lock().get(name)
+    }
+
+    /// Stops every statement and load that is running, and every [`Rows`] that is not yet read to
+    /// its end. They fail with [`ErrorKind::Cancelled`]; later ones are not affected.
+    pub fn cancel(&self) {
+        self.0.runtime.cancel_all();
+    }
+
+    /// The names of the tables and views, in order.
+    pub fn table_names(&self) -> Vec<String> {
+        self.0.catalog.table_names()
+    }
+
+    /// A table, for its schema or for use in your own DataFusion context.
+    ///
+    /// There it is read-only, sees this database's changes to it, and shares its indexes and
+    /// settings. Add [`optimizer_rules`] to that context as well.
+    pub fn table(&self, name: &str) -> Result<Arc<dyn TableProvider>> {
+        self.0.catalog.named(name).ok_or_else(|| statement::unknown_table(&self.0, name))
+    }
+
+    /// The instruction set that the kernels use: `avx512`, `avx2` or `portable`.
+    pub fn simd(&self) -> &'static str {
+        self.0.simd.name()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn engine(&self) -> &Engine {
+        &self.0
+    }
+}
+
+impl Engine {
+    fn add_table(&self, name: &str, schema: SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+        files::check_names(&schema)?;
+        self.catalog
+            .insert(name, Arc::new(KnapTable::new(Stored::new(name, schema, batches, &self.indexer)?)))?;
+        self.shapes.clear();
+        Ok(())
+    }
+
+    pub(crate) fn set(&self, name: &str, value: &str) -> Result<()> {
+        let mut current = self.settings.lock();
+        let mut settings = current.clone();
+        settings.set(name, value)?;
+        self.indexer.configure(settings.store.clone())?;
+        if settings.store.threads != current.store.threads {
+            let state = self.session.state_ref();
+            state.write().config_mut().options_mut().execution.target_partitions =
+                settings.store.threads.get();
+            self.shapes.clear();
+        }
+        self.shapes.resize(settings.cached_shapes);
+        *current = settings;
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Database {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Database").field("tables", &self.0.catalog).finish_non_exhaustive()
+    }
+}

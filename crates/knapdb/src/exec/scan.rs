@@ -1,0 +1,147 @@
+//! The operator that returns a table's matching rows.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::stats::Precision;
+use datafusion::common::{Result, Statistics};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::coop::cooperative;
+use datafusion::physical_plan::metrics::BaselineMetrics;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs,
+};
+use futures::{TryStreamExt, future, stream};
+use knapdb_store::{Request, Selection, Top};
+
+use super::{Trace, plain_operator, properties};
+use crate::Error;
+use crate::provider::Lookup;
+
+/// Each partition is a stretch of the table: one after another, they are in table order.
+#[derive(Clone)]
+pub(crate) struct ScanExec {
+    pub(crate) lookup: Lookup,
+    columns: Arc<[usize]>,
+    limit: Option<usize>,
+    top: Option<Top>,
+    estimated_rows: usize,
+    properties: Arc<PlanProperties>,
+    /// Found by whichever partition is read first.
+    selection: Arc<OnceLock<Result<Arc<Selection>, Error>>>,
+    trace: Arc<Trace>,
+}
+
+impl ScanExec {
+    pub(crate) fn new(
+        lookup: Lookup,
+        columns: Vec<usize>,
+        limit: Option<usize>,
+        top: Option<Top>,
+    ) -> Result<Self> {
+        let passing = lookup.snapshot.estimate(&lookup.filters).map_err(Error::from)?;
+        Ok(Self {
+            estimated_rows: limit.into_iter().chain(top.map(|top| top.rows)).fold(passing, usize::min),
+            properties: properties(Arc::new(lookup.stored.schema.project(&columns)?), 1),
+            lookup,
+            columns: columns.into(),
+            limit,
+            top,
+            selection: Arc::default(),
+            trace: Arc::default(),
+        })
+    }
+
+    /// The same operator over other rows, not yet run.
+    pub(crate) fn with_lookup(&self, lookup: Lookup) -> Self {
+        Self { lookup, selection: Arc::default(), trace: Arc::default(), ..self.clone() }
+    }
+
+    fn partitions(&self) -> usize {
+        self.properties.partitioning.partition_count()
+    }
+
+    fn select(&self, partition: usize) -> Result<Arc<Selection>> {
+        let select = || {
+            let request = Request { filters: &self.lookup.filters, limit: self.limit, top: self.top };
+            let (selection, report) = self.lookup.snapshot.select(request, &self.lookup.stored.indexer)?;
+            self.trace.record(report, partition);
+            Ok(Arc::new(selection))
+        };
+        Ok(self.selection.get_or_init(select).clone()?)
+    }
+
+    /// One batch for each part, even an empty one, so that a long search can be cancelled.
+    fn batches(self, partition: usize) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
+        let (metrics, rows_read) =
+            (BaselineMetrics::new(&self.trace.metrics, partition), self.trace.rows_read(partition));
+        let selection = {
+            let _timer = metrics.elapsed_compute().timer();
+            self.select(partition)?
+        };
+        let [first, end] =
+            [partition, partition + 1].map(|partition| selection.parts() * partition / self.partitions());
+        Ok((first..end).map(move |part| {
+            let _timer = metrics.elapsed_compute().timer();
+            let (batch, read) = selection.batch(part, &self.columns)?;
+            rows_read.add(read);
+            metrics.record_output(batch.num_rows());
+            Ok(batch)
+        }))
+    }
+}
+
+impl ExecutionPlan for ScanExec {
+    plain_operator!("KnapScan", leaf);
+
+    fn repartitioned(
+        &self,
+        partitions: usize,
+        _config: &ConfigOptions,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        let properties = properties(self.schema(), partitions);
+        Ok(Some(Arc::new(Self { properties, ..self.with_lookup(self.lookup.clone()) })))
+    }
+
+    /// Never exact: a cached plan runs again with other filters, over other snapshots.
+    fn statistics_from_inputs(
+        &self,
+        _inputs: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let rows = self.estimated_rows.div_ceil(args.partition().map_or(1, |_| self.partitions()));
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows))))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (this, batch_rows) = (self.clone(), context.session_config().batch_size());
+        let parts = stream::once(async move { this.batches(partition).map(stream::iter) }).try_flatten();
+        let slices = cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(parts))).and_then(
+            move |batch| {
+                let starts = (0..batch.num_rows()).step_by(batch_rows);
+                future::ok(stream::iter(
+                    starts.map(move |start| Ok(batch.slice(start, batch_rows.min(batch.num_rows() - start)))),
+                ))
+            },
+        );
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), slices.try_flatten())))
+    }
+}
+
+impl DisplayAs for ScanExec {
+    fn fmt_as(&self, _format: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.trace.describe(self.name(), &self.lookup, formatter)?;
+        self.top.map_or(Ok(()), |top| {
+            write!(formatter, ", top={} by {}", top.rows, self.lookup.column_name(top.column))
+        })
+    }
+}
+
+impl fmt::Debug for ScanExec {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, formatter)
+    }
+}

@@ -1,0 +1,190 @@
+//! A KnapDB table as DataFusion's planner sees it.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result as DfResult, ScalarValue, internal_datafusion_err};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::logical_expr::{
+    Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableSource, TableType,
+};
+use datafusion::physical_plan::ExecutionPlan;
+use knapdb_store::{Filter, Indexer, Snapshot, Table, Top};
+use parking_lot::Mutex;
+
+use crate::Result;
+use crate::exec::ScanExec;
+use crate::files::Stamp;
+use crate::filter::{Condition, bind};
+
+/// A table's rows, and what belongs with them.
+pub(crate) struct Stored {
+    pub(crate) name: String,
+    pub(crate) table: Table,
+    pub(crate) schema: SchemaRef,
+    pub(crate) indexer: Arc<Indexer>,
+    pub(crate) defaults: HashMap<String, Expr>,
+    /// For `FROM 'path'`: the files as they were when they were read.
+    pub(crate) stamp: Option<Stamp>,
+}
+
+impl Stored {
+    pub(crate) fn new(
+        name: &str,
+        schema: SchemaRef,
+        batches: &[RecordBatch],
+        indexer: &Arc<Indexer>,
+    ) -> Result<Self> {
+        let table = Table::new(Arc::clone(&schema), batches, &indexer.workers())?;
+        Ok(Self {
+            name: name.into(),
+            table,
+            schema,
+            indexer: Arc::clone(indexer),
+            defaults: HashMap::new(),
+            stamp: None,
+        })
+    }
+}
+
+/// The snapshots of one statement, so that it sees a table the same however often it names it.
+#[derive(Default)]
+pub(crate) struct Pins(Mutex<Vec<(Arc<Stored>, Arc<Snapshot>)>>);
+
+impl Pins {
+    fn snapshot(&self, stored: &Arc<Stored>) -> Arc<Snapshot> {
+        let mut pins = self.0.lock();
+        if let Some((_, snapshot)) = pins.iter().find(|(pinned, _)| Arc::ptr_eq(pinned, stored)) {
+            return Arc::clone(snapshot);
+        }
+        let snapshot = stored.table.snapshot();
+        pins.push((Arc::clone(stored), Arc::clone(&snapshot)));
+        snapshot
+    }
+}
+
+/// A table, with what the planner's rules have learnt of one use of it.
+#[derive(Clone)]
+pub(crate) struct KnapTable {
+    pub(crate) stored: Arc<Stored>,
+    /// Filters with slots, which DataFusion never sees, and the values that the slots have for now.
+    pub(crate) conditions: Vec<Condition>,
+    pub(crate) slots: Vec<ScalarValue>,
+    pub(crate) top: Option<Top>,
+}
+
+impl KnapTable {
+    pub(crate) fn new(stored: Stored) -> Self {
+        Self { stored: Arc::new(stored), conditions: Vec::new(), slots: Vec::new(), top: None }
+    }
+
+    /// The KnapDB table behind a plan's source, if it is one.
+    pub(crate) fn behind(source: &Arc<dyn TableSource>) -> Option<Self> {
+        source_as_provider(source).ok()?.downcast_ref().cloned()
+    }
+
+    /// `plan`, with its one scan reading this in place of its own source.
+    pub(crate) fn in_place_under(&self, plan: LogicalPlan) -> DfResult<LogicalPlan> {
+        let replace = |node| match node {
+            LogicalPlan::TableScan(scan) => {
+                let source = provider_as_source(Arc::new(self.clone()));
+                Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan })))
+            }
+            other => Ok(Transformed::no(other)),
+        };
+        Ok(plan.transform_down(replace)?.data)
+    }
+
+    /// The rows that pass `filters`, all of which were claimed as exact.
+    pub(crate) fn lookup(&self, state: &dyn Session, filters: &[Expr]) -> DfResult<Lookup> {
+        let pushed = filters.iter().map(|filter| Condition::compile(filter, &self.stored.schema));
+        let conditions: Option<Arc<[_]>> = self.conditions.iter().cloned().map(Some).chain(pushed).collect();
+        let pins = state.config().get_extension::<Pins>().unwrap_or_default();
+        let lookup = conditions.and_then(|conditions| {
+            let (filters, snapshot) = (bind(&conditions, &self.slots)?, pins.snapshot(&self.stored));
+            Some(Lookup { stored: Arc::clone(&self.stored), snapshot, conditions, filters })
+        });
+        lookup.ok_or_else(|| {
+            internal_datafusion_err!("a filter that was claimed cannot be applied: {filters:?}")
+        })
+    }
+}
+
+impl fmt::Debug for KnapTable {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("KnapTable").field(&self.stored.name).finish()
+    }
+}
+
+#[async_trait]
+impl TableProvider for KnapTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.stored.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn get_column_default(&self, column: &str) -> Option<&Expr> {
+        self.stored.defaults.get(column)
+    }
+
+    /// Each filter is judged alone, so any combination of the exact ones can be applied.
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
+        let judge = |filter: &&Expr| match Condition::exact(filter, &self.stored.schema) {
+            Some(_) => TableProviderFilterPushDown::Exact,
+            None => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(judge).collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> DfResult<Arc<dyn ExecutionPlan>> {
+        let columns = projection.cloned().unwrap_or_else(|| (0..self.stored.schema.fields().len()).collect());
+        Ok(Arc::new(ScanExec::new(self.lookup(state, filters)?, columns, limit, self.top)?))
+    }
+}
+
+/// The rows of one snapshot that pass some filters.
+#[derive(Clone)]
+pub(crate) struct Lookup {
+    pub(crate) stored: Arc<Stored>,
+    pub(crate) snapshot: Arc<Snapshot>,
+    pub(crate) filters: Vec<Filter>,
+    conditions: Arc<[Condition]>,
+}
+
+impl Lookup {
+    /// The same filters with other values in their slots, over the table as it is now.
+    pub(crate) fn rebound(&self, slots: &[ScalarValue]) -> Option<Self> {
+        Some(Self {
+            stored: Arc::clone(&self.stored),
+            snapshot: self.stored.table.snapshot(),
+            filters: bind(&self.conditions, slots)?,
+            conditions: Arc::clone(&self.conditions),
+        })
+    }
+
+    pub(crate) fn column_name(&self, column: usize) -> &str {
+        self.stored.schema.field(column).name()
+    }
+}
+
+impl fmt::Debug for Lookup {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let columns: Vec<_> = self.filters.iter().map(|filter| self.column_name(filter.column)).collect();
+        write!(formatter, "table={}, filtered=[{}]", self.stored.name, columns.join(", "))
+    }
+}

@@ -1,0 +1,112 @@
+//! The cache of query shapes: a query that differs from an earlier one only in its filters' values
+//! skips the parser and the planner.
+//!
+//! A shape is a statement's text without its literals. The second time one is seen, it is planned
+//! with a slot for each value that only an exact filter uses. The planner never sees those values,
+//! so the plan is right for any others of the same types. All other literals must be the same
+//! again. Whatever does not fit is planned in the usual way, which also words every error.
+
+mod literals;
+mod slots;
+mod template;
+
+use std::sync::Arc;
+
+use datafusion::common::ScalarValue;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use self::literals::Literals;
+use self::template::Template;
+use crate::database::Engine;
+use crate::{Result, Rows};
+
+/// Plans kept for one shape, for different types in its slots or other literals elsewhere.
+const MAX_TEMPLATES_A_SHAPE: usize = 8;
+
+pub(crate) struct Shapes(Mutex<Cache>);
+
+struct Cache {
+    shapes: LruCache<String, Shape>,
+    capacity: usize,
+    /// Counts the times that all plans went stale, so that one made before is not kept after.
+    generation: u64,
+}
+
+#[derive(Default)]
+struct Shape {
+    templates: Vec<Arc<Template>>,
+    /// Statements in a row that no template served. Planning one is tried at each power of two,
+    /// which bounds the waste on a shape that cannot be cached.
+    misses: u64,
+}
+
+impl Shapes {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self(Mutex::new(Cache { shapes: LruCache::unbounded(), capacity, generation: 0 }))
+    }
+
+    /// Forgets every plan. It must follow any change to the tables' names or to the session.
+    pub(crate) fn clear(&self) {
+        let mut cache = self.0.lock();
+        cache.generation += 1;
+        cache.shapes.clear();
+    }
+
+    pub(crate) fn resize(&self, capacity: usize) {
+        let mut cache = self.0.lock();
+        cache.capacity = capacity;
+        cache.trim();
+    }
+
+    /// Runs the statement from a cached plan. `None` means that the caller must plan it.
+    pub(crate) fn run(&self, engine: &Engine, sql: &str, parameters: &[ScalarValue]) -> Option<Result<Rows>> {
+        let (key, literals) = Literals::take_from(sql, parameters)?;
+        let generation = {
+            let mut cache = self.0.lock();
+            let generation = cache.generation;
+            let Some(shape) = cache.shapes.get_mut(&key) else {
+                cache.shapes.put(key, Shape { misses: 1, ..Shape::default() });
+                cache.trim();
+                return None;
+            };
+            if let Some((template, slots)) =
+                shape.templates.iter().find_map(|template| Some((template, template.fit(&literals)?)))
+            {
+                let template = Arc::clone(template);
+                shape.misses = 0;
+                drop(cache);
+                if template.is_current() {
+                    return template.run(engine, &slots);
+                }
+                self.0.lock().shapes.pop(&key);
+                return None;
+            }
+            shape.misses += 1;
+            (shape.misses > 1 && shape.misses.is_power_of_two()).then_some(generation)?
+        };
+
+        let template = Arc::new(Template::plan(engine, sql, &literals)?);
+        let mut cache = self.0.lock();
+        if cache.generation == generation
+            && let Some(shape) = cache.shapes.get_mut(&key)
+        {
+            let newest_first = [&template].into_iter().chain(&shape.templates);
+            *shape =
+                Shape { templates: newest_first.take(MAX_TEMPLATES_A_SHAPE).cloned().collect(), misses: 0 };
+        }
+        drop(cache);
+        template.run(engine, &template.fit(&literals)?)
+    }
+}
+
+impl Cache {
+    fn trim(&mut self) {
+        while self.shapes.len() > self.capacity {
+            self.shapes.pop_lru();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

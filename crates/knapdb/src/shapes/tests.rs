@@ -1,0 +1,67 @@
+//! Which statements the cache serves. That it serves them rightly is tested against the uncached
+//! path, in the crate's integration tests.
+
+use super::*;
+use crate::Database;
+
+fn database() -> Database {
+    let db = Database::new().unwrap();
+    db.query("CREATE TABLE t (a INT, \"B\" DOUBLE, d DATE, s VARCHAR)").unwrap();
+    db.query("INSERT INTO t VALUES (1, 2, '2001-02-03', 'x')").unwrap();
+    db
+}
+
+/// Whether `last` is served by a plan that was cached for `first`.
+fn is_served(first: &str, last: &str, parameters: [&[ScalarValue]; 2]) -> bool {
+    let db = database();
+    for _ in 0..2 {
+        db.query_with(first, parameters[0]).unwrap();
+    }
+    db.engine().shapes.run(db.engine(), last, parameters[1]).is_some()
+}
+
+#[test]
+fn other_filter_values_reuse_the_plan() {
+    for shape in [
+        "SELECT sum(b), avg(a) + 1 FROM t WHERE a BETWEEN -# AND #",
+        "SELECT * FROM t AS x WHERE (x.a < #.5 OR x.a IN (#, 7, NULL)) AND NOT b >= #e2 AND a + b > 0 LIMIT 3",
+        "SELECT s, count(*) FROM t WHERE d >= DATE '200#-01-01' AND d < '201#-01-01' GROUP BY s ORDER BY 2",
+        "SELECT DISTINCT s FROM t WHERE s LIKE 'x#%' ORDER BY s DESC LIMIT 5",
+        "SELECT count(*) FROM t",
+    ] {
+        assert!(is_served(&shape.replace('#', "1"), &shape.replace('#', "2"), [&[], &[]]), "{shape}");
+    }
+    let sql = "SELECT min(b) FROM t WHERE a > ? AND s = ?";
+    assert!(is_served(sql, sql, [&[1.into(), "x".into()], &[2.into(), "y".into()]]));
+    assert!(!is_served(sql, sql, [&[1.into(), "x".into()], &[2.5.into(), "y".into()]]));
+}
+
+#[test]
+fn what_the_plan_depends_on_is_planned_again() {
+    for shape in [
+        "SELECT a FROM t WHERE a > 0 LIMIT #",
+        "SELECT a + # FROM t WHERE a > 0",
+        "SELECT a FROM t WHERE a + b > #",
+        "SELECT now() FROM t WHERE a > #",
+        "SELECT a FROM t WHERE a > # AND random() < 0.5",
+        "SELECT a FROM t WHERE a > # AND a IN (SELECT a FROM t)",
+    ] {
+        assert!(!is_served(&shape.replace('#', "1"), &shape.replace('#', "2"), [&[], &[]]), "{shape}");
+    }
+}
+
+#[test]
+fn the_cache_is_bounded() {
+    let db = database();
+    db.set("cached_shapes", 3).unwrap();
+    for round in 0..60 {
+        db.query(&format!("SELECT a AS c{} FROM t", round / 2)).unwrap();
+        db.query(&format!("SELECT a FROM t LIMIT {}", 1 + round / 3)).unwrap();
+    }
+    let cache = db.engine().shapes.0.lock();
+    assert_eq!(cache.shapes.len(), 3);
+    assert_eq!(
+        cache.shapes.iter().map(|(_, shape)| shape.templates.len()).max(),
+        Some(MAX_TEMPLATES_A_SHAPE)
+    );
+}

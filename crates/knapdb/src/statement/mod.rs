@@ -1,0 +1,114 @@
+//! Running a statement through DataFusion's parser and planner.
+
+mod changes;
+mod names;
+mod parse;
+mod setting;
+mod tables;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::catalog::SchemaProvider;
+use datafusion::common::ScalarValue;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement};
+use datafusion::physical_plan::ExecutionPlan;
+
+pub(crate) use self::parse::Tokens;
+use crate::database::Engine;
+use crate::error::hint;
+use crate::provider::Pins;
+use crate::runtime::Task;
+use crate::{Error, Result, Rows};
+
+/// One statement as it runs.
+pub(crate) struct Run<'a> {
+    engine: &'a Engine,
+    /// The session as it was when the statement began.
+    pub(crate) state: SessionState,
+    pub(crate) task: Task,
+}
+
+pub(crate) fn run(engine: &Engine, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
+    let mut run = Run::new(engine);
+    let tokens = Tokens::new(&run.state, sql, parameters.len())?;
+    if let Some(outcome) = setting::run(engine, &tokens) {
+        return outcome;
+    }
+    let plan = run.plan(tokens, |_| {})?;
+    run.execute(with_parameters(plan, parameters)?)
+}
+
+pub(crate) fn with_parameters(plan: LogicalPlan, parameters: &[ScalarValue]) -> Result<LogicalPlan> {
+    Ok(if parameters.is_empty() { plan } else { plan.with_param_values(parameters.to_vec())? })
+}
+
+pub(crate) fn unknown_table(engine: &Engine, name: &str) -> Error {
+    match name.contains(['.', '/']) {
+        true => Error::statement(format_args!("there is no table or file called {name:?}")),
+        false => Error::statement(format_args!(
+            "unknown table {name:?}{}",
+            hint(name, "tables", engine.catalog.table_names())
+        )),
+    }
+}
+
+impl<'a> Run<'a> {
+    pub(crate) fn new(engine: &'a Engine) -> Self {
+        let mut state = engine.session.state();
+        state.config_mut().set_extension(Arc::<Pins>::default());
+        Self { engine, state, task: engine.runtime.task() }
+    }
+
+    pub(crate) fn physical_plan(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        self.task.wait(self.state.create_physical_plan(plan))
+    }
+
+    fn rows(&self, plan: &LogicalPlan) -> Result<Rows> {
+        Rows::of_plan(
+            self.physical_plan(plan)?,
+            self.state.task_ctx(),
+            self.task.clone(),
+            &self.engine.indexer,
+        )
+    }
+
+    fn collect(&self, plan: &LogicalPlan) -> Result<Vec<RecordBatch>> {
+        self.rows(plan)?.collect()
+    }
+
+    fn execute(&self, plan: LogicalPlan) -> Result<Rows> {
+        let session = &self.engine.session;
+        match plan {
+            LogicalPlan::Dml(change) => self.change(&change).map(|rows| Rows::done(Some(rows))),
+            LogicalPlan::Copy(_) => {
+                let batches = self.collect(&plan)?;
+                let counts =
+                    batches.iter().filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
+                Ok(Rows::done(Some(counts.flatten().flatten().sum())))
+            }
+            LogicalPlan::Statement(Statement::Execute(_)) => {
+                self.execute(self.task.wait(session.execute_logical_plan(plan))?.into_unoptimized_plan())
+            }
+            LogicalPlan::Statement(Statement::TransactionStart(_) | Statement::TransactionEnd(_)) => {
+                Err(Error::statement(
+                    "there are no transactions: each statement takes effect alone, whole or not at all",
+                ))
+            }
+            LogicalPlan::Ddl(DdlStatement::CreateIndex(index)) => {
+                self.create_index(&index).map(|()| Rows::done(None))
+            }
+            LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
+                let outcome = match plan {
+                    LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => self.create_table(table),
+                    _ => self.task.wait(session.execute_logical_plan(plan)).map(drop),
+                };
+                self.engine.shapes.clear();
+                outcome.map(|()| Rows::done(None))
+            }
+            _ => self.rows(&plan),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Reading and writing files.
+
+use std::fs;
+use std::path::Path;
+
+use knapdb::{Database, ErrorKind, Source};
+use tempfile::tempdir;
+
+use crate::{ask, database};
+
+const ROWS: &str = "SELECT value AS id, nullif('name ' || value % 7, 'name 3') AS name, value / 2.0 AS half FROM range(70000)";
+const DIGEST: &str = "count(*), sum(id), count(name), max(name), sum(half)";
+
+fn write(db: &Database, query: &str, path: &Path) {
+    assert!(db.query(&format!("COPY ({query}) TO '{}'", path.display())).unwrap().affected() > Some(0));
+}
+
+#[test]
+fn what_is_copied_out_loads_again_in_order() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    ask(&db, &format!("CREATE TABLE original AS {ROWS} ORDER BY id"));
+    for ending in ["parquet", "csv", "arrow"] {
+        let path = folder.path().join(format!("My Data.{ending}"));
+        write(&db, "SELECT * FROM original WHERE id % 1 = 0", &path);
+        assert_eq!(db.load(&path).unwrap(), "my_data");
+        assert_eq!(
+            ask(&db, &format!("SELECT {DIGEST} FROM my_data")),
+            ask(&db, &format!("SELECT {DIGEST} FROM original"))
+        );
+        assert_eq!(ask(&db, "SELECT id FROM my_data LIMIT 2 OFFSET 69000"), "69000, 69001", "{ending}");
+    }
+}
+
+#[test]
+fn folders_and_globs_are_read_in_order_of_name() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    for (name, text) in [("b.csv", "x\n2\n"), ("a.csv", "x\n1\n"), ("notes.md", "hello")] {
+        fs::write(folder.path().join(name), text).unwrap();
+    }
+    for path in [folder.path().to_owned(), folder.path().join("*.csv")] {
+        db.load(Source::new(path).named("t")).unwrap();
+        assert_eq!(ask(&db, "SELECT x FROM t"), "1, 2");
+    }
+    fs::write(folder.path().join("c.csv"), "y\n3\n").unwrap();
+    assert!(db.load(folder.path()).unwrap_err().to_string().contains("c.csv\": its columns differ"));
+}
+
+#[test]
+fn a_path_in_from_is_loaded_once_and_again_when_it_changes() {
+    let (db, folder) = (database(&[("min_index_rows", "0")]), tempdir().unwrap());
+    let path = folder.path().join("Data.csv");
+    let sql = format!("SELECT sum(price) FROM '{}' WHERE price > 0", path.display());
+    for (text, sum) in [("Price\n1\n2\n", "3"), ("Price\n10\n20\n", "30")] {
+        fs::write(&path, text).unwrap();
+        (0..4).for_each(|_| assert_eq!(ask(&db, &sql), sum));
+        assert_eq!(ask(&db, "SELECT column_name, queries FROM knapdb_indexes"), "Price 4");
+    }
+}
+
+#[test]
+fn a_bad_file_is_named_with_its_fault_and_leaves_the_old_table() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    ask(&db, "CREATE TABLE t AS VALUES (1)");
+    let half_of = |name: &str| {
+        write(&db, ROWS, &folder.path().join(name));
+        let bytes = fs::read(folder.path().join(name)).unwrap();
+        bytes[..bytes.len() / 2].to_vec()
+    };
+    for (name, bytes, fault) in [
+        ("missing.csv", None, "No such file"),
+        ("none-*.csv", None, "no file matches"),
+        ("empty.parquet", Some(Vec::new()), "the file is empty"),
+        ("blank.csv", Some(b"\n\n".to_vec()), "the file is empty"),
+        ("cut.parquet", Some(half_of("cut.parquet")), "cut short"),
+        ("cut.arrow", Some(half_of("cut.arrow")), "cut short"),
+        ("cut.arrows", Some(vec![0xFF; 20]), "cut short"),
+        ("cut.csv", Some(b"a,b\n1,2\n3".to_vec()), "line 3"),
+        (
+            "quote.csv",
+            Some(b"a,b\n1,2\n3,\"x\n5,6\n".to_vec()),
+            "the quote that opens on line 3 is never closed",
+        ),
+        ("twice.csv", Some(b"a,a\n1,2\n".to_vec()), "two columns are called \"a\""),
+    ] {
+        let path = folder.path().join(name);
+        bytes.into_iter().for_each(|bytes| fs::write(&path, bytes).unwrap());
+        let error = db.load(Source::new(&path).named("t")).unwrap_err();
+        assert!(
+            error.kind() == ErrorKind::File
+                && error.message().contains(name)
+                && error.message().contains(fault),
+            "{error}"
+        );
+        assert_eq!(ask(&db, "SELECT * FROM t"), "1");
+    }
+}

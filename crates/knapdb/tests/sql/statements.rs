@@ -1,0 +1,104 @@
+//! Statements other than queries, errors, cancelling, and use from other code.
+
+use knapdb::datafusion::prelude::SessionContext;
+use knapdb::{Database, ErrorKind};
+
+use crate::{ask, batch_cells, cells, database, refusal};
+
+fn trips() -> Database {
+    let db = database(&[("min_index_rows", "0")]);
+    ask(&db, "CREATE TABLE trips (distance INT NOT NULL, fare INT DEFAULT 3)");
+    assert_eq!(db.query("INSERT INTO trips (distance) VALUES (10), (20)").unwrap().affected(), Some(2));
+    db
+}
+
+#[test]
+fn errors_are_one_line_that_names_the_cause() {
+    let db = trips();
+    for (sql, expected) in [
+        (
+            "SELECT distanse FROM trips",
+            "line 1, column 8: unknown column \"distanse\"; did you mean \"distance\"?",
+        ),
+        ("SELECT x FROM trips", "line 1, column 8: unknown column \"x\"; the columns are distance, fare"),
+        ("SELECT 1\nFROM trip", "line 2, column 6: unknown table \"trip\"; did you mean \"trips\"?"),
+        ("SELECT * FROM 'no.csv'", "line 1, column 15: there is no table or file called \"no.csv\""),
+        ("SELECT (1 FROM trips", "line 1, column 11: syntax error: Expected: ), found: FROM"),
+        ("SELECT 'a", "line 1, column 8: syntax error: Unterminated string literal"),
+        ("SELECT 1; SELECT 2", "expected one statement, but found 2"),
+        ("SELECT ?", "the statement takes 1 parameter(s), but was given 0"),
+        ("CREATE TABLE trips (a INT)", "there is already a table called \"trips\""),
+        (
+            "SELECT CAST('\u{1b}[0m' AS INT)",
+            "Cast error: Cannot cast string '\\u{1b}[0m' to value of Int32 type",
+        ),
+        ("SET knapdb.background = 7", "background cannot be \"7\"; it takes true or false"),
+    ] {
+        assert_eq!(refusal(&db, sql), expected);
+    }
+    assert!(
+        refusal(&db, "SET knapdb.budgt = 2")
+            .starts_with("unknown setting \"budgt\"; the settings are strategy, budget")
+    );
+    assert!(refusal(&db, "SET knapdb.strategy = 'best'").contains("one of auto, scan"));
+}
+
+#[test]
+fn settings_are_set_shown_and_reset() {
+    let db = trips();
+    for (value, shown) in [("'4GB'", "4GB"), ("10%", "10 %"), ("5000", "5000")] {
+        ask(&db, &format!("SET knapdb.index_memory = {value}"));
+        assert_eq!(ask(&db, "SHOW knapdb.index_memory"), format!("knapdb.index_memory {shown}"));
+    }
+    ask(&db, "RESET knapdb.index_memory");
+    assert_eq!(db.setting("index_memory").unwrap(), "25%");
+    assert!(ask(&db, "SHOW knapdb").starts_with("knapdb.strategy auto, knapdb.budget 1.2"));
+}
+
+#[test]
+fn a_failed_change_changes_nothing() {
+    let db = trips();
+    assert_eq!(
+        refusal(&db, "INSERT INTO trips VALUES (1, 1), (NULL, 1)"),
+        "column \"distance\" is NOT NULL, but a new row has NULL in it"
+    );
+    refusal(&db, "INSERT INTO trips SELECT 100 / (20000 - value), 1 FROM range(20001)");
+    refusal(&db, "CREATE OR REPLACE TABLE trips AS SELECT 1 / (distance - 20) FROM trips");
+    refusal(&db, "DELETE FROM trips WHERE 1 / (distance - 20) = 0");
+    assert_eq!(ask(&db, "SELECT * FROM trips WHERE distance > 0"), "10 3, 20 3");
+}
+
+#[test]
+fn cancelling_stops_what_runs_and_nothing_later() {
+    let db = trips();
+    let rows = db.query("SELECT count(*) FROM range(1000000000000000) WHERE value % 7 = 1");
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| cells(rows));
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        db.cancel();
+        assert_eq!(reader.join().unwrap().unwrap_err().kind(), ErrorKind::Cancelled);
+    });
+    assert_eq!(ask(&db, "SELECT count(*) FROM trips"), "2");
+}
+
+#[test]
+fn a_query_keeps_the_snapshot_that_it_began_with() {
+    let db = trips();
+    let rows = db.query("SELECT distance FROM trips WHERE distance > 0");
+    ask(&db, "DELETE FROM trips");
+    assert_eq!(cells(rows).unwrap(), [["10"], ["20"]]);
+}
+
+#[tokio::test]
+async fn a_table_works_in_another_context_and_inside_its_runtime() {
+    let (db, context) = (trips(), SessionContext::new());
+    knapdb::optimizer_rules().into_iter().for_each(|rule| context.add_optimizer_rule(rule));
+    context.register_table("theirs", db.table("trips").unwrap()).unwrap();
+    ask(&db, "INSERT INTO trips VALUES (30, 4)");
+    let run = async |sql| batch_cells(&context.sql(sql).await.unwrap().collect().await.unwrap());
+    assert_eq!(run("SELECT sum(fare) FROM theirs WHERE distance > 15").await, [["7"]]);
+    assert!(
+        run("EXPLAIN SELECT sum(fare) FROM theirs WHERE distance > 15").await[1][1].contains("KnapTotals")
+    );
+    assert_eq!(ask(&db, "SELECT column_name, queries FROM knapdb_indexes"), "distance 1");
+}
