@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use crate::catalog::Catalog;
 use crate::error::guarded;
 use crate::provider::{KnapTable, Stored};
-use crate::rules::{KeepTableOrder, ShieldLossyCasts};
+use crate::rules::{KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
 use crate::runtime::Runtime;
 use crate::settings::Settings;
 use crate::shapes::Shapes;
@@ -59,8 +59,9 @@ impl Database {
         let builder = SessionStateBuilder::new_with_default_features().with_config(config);
         let builder = builder
             .with_analyzer_rule(Arc::new(ShieldLossyCasts))
-            .with_physical_optimizer_rule(Arc::new(KeepTableOrder));
-        let builder = optimizer_rules().into_iter().fold(builder, SessionStateBuilder::with_optimizer_rule);
+            .with_analyzer_rule(Arc::new(OrderFloatExtremes))
+            .with_physical_optimizer_rule(Arc::new(KeepTableOrder))
+            .with_optimizer_rules([mended_rules(), optimizer_rules()].concat());
         let session = SessionContext::new_with_state(builder.build());
         session.register_udaf(CheckedSum::default().into());
         if let Some(default) = session.catalog(&names.default_catalog) {

@@ -9,12 +9,14 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Result as DfResult, ScalarValue, internal_datafusion_err};
+use datafusion::common::{Result as DfResult, ScalarValue, ToDFSchema, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableSource, TableType,
 };
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExecBuilder;
 use knapdb_store::{Filter, Indexer, Snapshot, Table, Top};
 use parking_lot::Mutex;
 
@@ -101,7 +103,11 @@ impl KnapTable {
         Ok(plan.transform_down(replace)?.data)
     }
 
-    /// The rows that pass `filters`, all of which were claimed as exact.
+    pub(crate) fn is_exact(&self, filter: &Expr) -> bool {
+        Condition::exact(filter, &self.stored.schema).is_some()
+    }
+
+    /// The rows that pass `filters`, all of which must be exact.
     pub(crate) fn lookup(&self, state: &dyn Session, filters: &[Expr]) -> DfResult<Lookup> {
         let pushed = filters.iter().map(|filter| Condition::compile(filter, &self.stored.schema));
         let conditions: Option<Arc<[_]>> = self.conditions.iter().cloned().map(Some).chain(pushed).collect();
@@ -138,9 +144,9 @@ impl TableProvider for KnapTable {
 
     /// Each filter is judged alone, so any combination of the exact ones can be applied.
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
-        let judge = |filter: &&Expr| match Condition::exact(filter, &self.stored.schema) {
-            Some(_) => TableProviderFilterPushDown::Exact,
-            None => TableProviderFilterPushDown::Unsupported,
+        let judge = |filter: &&Expr| match self.is_exact(filter) {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Unsupported,
         };
         Ok(filters.iter().map(judge).collect())
     }
@@ -152,8 +158,18 @@ impl TableProvider for KnapTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
-        let columns = projection.cloned().unwrap_or_else(|| (0..self.stored.schema.fields().len()).collect());
-        Ok(Arc::new(ScanExec::new(self.lookup(state, filters)?, columns, limit, self.top)?))
+        let every_column = || (0..self.stored.schema.fields().len()).collect();
+        let columns = projection.cloned().unwrap_or_else(every_column);
+        // DataFusion goes on simplifying a filter after it was claimed, and may leave the allow-list.
+        let (exact, others): (Vec<_>, Vec<_>) =
+            filters.iter().cloned().partition(|filter| self.is_exact(filter));
+        let lookup = self.lookup(state, &exact)?;
+        let Some(others) = conjunction(others) else {
+            return Ok(Arc::new(ScanExec::new(lookup, columns, limit, self.top)?));
+        };
+        let others = state.create_physical_expr(others, &self.schema().to_dfschema()?)?;
+        let rows = Arc::new(ScanExec::new(lookup, every_column(), None, None)?);
+        Ok(Arc::new(FilterExecBuilder::new(others, rows).apply_projection(Some(columns))?.build()?))
     }
 }
 

@@ -29,6 +29,8 @@ pub(crate) struct Condition {
 #[derive(Clone, Debug)]
 enum Test {
     NotNull,
+    /// The constant NULL, which DataFusion leaves where it finds a comparison with NULL.
+    Unknown,
     Compare(View, Operator, Operand),
     Like(Operand),
     Not(Box<Test>),
@@ -91,6 +93,7 @@ impl Compiler<'_> {
         let negate = |negated: bool, test| if negated { Test::Not(Box::new(test)) } else { test };
         Some(match expr {
             _ if depth > MAX_DEPTH => return None,
+            Expr::Literal(value, _) if value.is_null() => Test::Unknown,
             Expr::Not(inner) => negate(true, self.test(inner, depth + 1)?),
             Expr::BinaryExpr(BinaryExpr { op: op @ (Operator::And | Operator::Or), .. }) => {
                 let tests = terms(expr, *op).map(|term| self.test(term, depth + 1)).collect::<Option<_>>()?;
@@ -197,6 +200,7 @@ impl Test {
     fn truth(&self, slots: &[ScalarValue]) -> Option<Truth> {
         match self {
             Self::NotNull => Some(Truth::exactly(ValueSet::ALL)),
+            Self::Unknown => Some(Truth::UNKNOWN),
             Self::Not(test) => test.truth(slots).map(Truth::negated),
             Self::Any(tests) => Truth::any(tests.iter().map(|test| test.truth(slots))),
             Self::All(tests) => {

@@ -2,6 +2,8 @@
 
 mod aggregates;
 mod casts;
+mod constants_last;
+mod float_extremes;
 mod table_order;
 mod top;
 
@@ -11,6 +13,8 @@ use datafusion::logical_expr::{Cast, Expr, LogicalPlan, TableScan};
 use datafusion::optimizer::OptimizerRule;
 
 pub(crate) use self::casts::{ShieldLossyCasts, unshielded};
+pub(crate) use self::constants_last::mended_rules;
+pub(crate) use self::float_extremes::OrderFloatExtremes;
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::provider::KnapTable;
 
@@ -22,13 +26,15 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
     vec![Arc::new(aggregates::PushDownAggregates), Arc::new(top::PushDownTop)]
 }
 
-/// The scan whose rows `plan` returns one for one, if it reads a KnapDB table.
+/// The scan whose rows `plan` returns one for one, if it reads a KnapDB table through exact
+/// filters alone.
 pub(crate) fn scan_under(plan: &LogicalPlan) -> Option<(&TableScan, KnapTable)> {
     match plan {
         LogicalPlan::Projection(projection) => scan_under(&projection.input),
         LogicalPlan::SubqueryAlias(alias) => scan_under(&alias.input),
         LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-            Some((scan, KnapTable::behind(&scan.source)?))
+            let table = KnapTable::behind(&scan.source)?;
+            scan.filters.iter().all(|filter| table.is_exact(filter)).then_some((scan, table))
         }
         _ => None,
     }

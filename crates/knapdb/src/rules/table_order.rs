@@ -50,9 +50,10 @@ impl PhysicalOptimizerRule for KeepTableOrder {
 }
 
 /// `plan` with its partitions as stretches of a table, one after another, if it only drops rows of
-/// a KnapDB table and computes columns.
+/// a KnapDB table, or of a single stream such as `range()`, and computes columns.
 fn in_stretches(plan: &Plan) -> Result<Option<Plan>> {
-    if plan.is::<ScanExec>() || plan.is::<InOrderExec>() {
+    let is_one_stream = plan.children().is_empty() && plan.properties().partitioning.partition_count() == 1;
+    if plan.is::<ScanExec>() || plan.is::<InOrderExec>() || is_one_stream {
         return Ok(Some(Arc::clone(plan)));
     }
     if let Some(repartition) = plan.downcast_ref::<RepartitionExec>()

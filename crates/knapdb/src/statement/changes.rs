@@ -5,10 +5,11 @@ use std::sync::Arc;
 use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
 use datafusion::catalog::MemTable;
+use datafusion::common::ToDFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, WriteOp, ident};
+use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, Values, WriteOp, ident};
 use knapdb_store::Snapshot;
 
 use super::Run;
@@ -31,7 +32,7 @@ impl Run<'_> {
         let workers = stored.indexer.workers();
         let rows = match &change.op {
             WriteOp::Insert(InsertOp::Append) => {
-                let batches = self.collect(&change.input)?;
+                let batches = self.collect(&with_nullable_values(&change.input)?)?;
                 stored.table.append(&batches, &workers)?;
                 batches.iter().map(RecordBatch::num_rows).sum()
             }
@@ -76,4 +77,18 @@ impl Run<'_> {
             .flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values().to_vec())
             .collect())
     }
+}
+
+/// DataFusion gives `VALUES` the table's NOT NULL, and then fails on a NULL without the column's
+/// name. This leaves the check to the table.
+fn with_nullable_values(plan: &LogicalPlan) -> Result<LogicalPlan> {
+    let relax = |node| match node {
+        LogicalPlan::Values(Values { schema, values }) => {
+            let fields = schema.fields().iter().map(|field| (**field).clone().with_nullable(true));
+            let schema = Schema::new(fields.collect::<Vec<_>>()).to_dfschema_ref()?;
+            Ok(Transformed::yes(LogicalPlan::Values(Values { schema, values })))
+        }
+        other => other.recompute_schema().map(Transformed::yes),
+    };
+    Ok(plan.clone().transform_up(relax)?.data)
 }

@@ -8,7 +8,7 @@ use tempfile::tempdir;
 
 use crate::{ask, database};
 
-const ROWS: &str = "SELECT value AS id, nullif('name ' || value % 7, 'name 3') AS name, value / 2.0 AS half FROM range(70000)";
+const ROWS: &str = "SELECT value AS id, nullif('name ' || (value % 7), 'name 3') AS name, value / 2.0 AS half FROM range(70000)";
 const DIGEST: &str = "count(*), sum(id), count(name), max(name), sum(half)";
 
 fn write(db: &Database, query: &str, path: &Path) {

@@ -168,7 +168,10 @@ pub(crate) fn query(rng: &mut Rng, columns: &[Column]) -> String {
         ),
         3 => format!("SELECT id, {} {filter}", other.name),
         4 => format!("SELECT id, {} {filter} LIMIT {limit} OFFSET {}", other.name, rng.u32(..3)),
-        5 => format!("SELECT id % 3, {} {filter} GROUP BY 1 ORDER BY 1", key.aggregate(rng)),
+        // The oracle is wrong on NaN and the infinities in a group; `nans.slt` covers those.
+        5 if key.name != "wild" => {
+            format!("SELECT id % 3, {} {filter} GROUP BY 1 ORDER BY 1", key.aggregate(rng))
+        }
         6 => format!("SELECT id {filter} ORDER BY {} {order}, id DESC LIMIT {limit}", key.name),
         7 => format!("SELECT id {filter} ORDER BY {} {order}, id LIMIT {limit} OFFSET 2", other.name),
         _ => format!("SELECT {0} {filter} ORDER BY {0} {order} LIMIT {limit}", pick(rng, &[key, other]).name),

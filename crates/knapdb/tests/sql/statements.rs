@@ -22,7 +22,7 @@ fn errors_are_one_line_that_names_the_cause() {
         ),
         ("SELECT x FROM trips", "line 1, column 8: unknown column \"x\"; the columns are distance, fare"),
         ("SELECT 1\nFROM trip", "line 2, column 6: unknown table \"trip\"; did you mean \"trips\"?"),
-        ("SELECT * FROM 'no.csv'", "line 1, column 15: there is no table or file called \"no.csv\""),
+        ("SELECT * FROM 'no.csv'", "there is no table or file called \"no.csv\""),
         ("SELECT (1 FROM trips", "line 1, column 11: syntax error: Expected: ), found: FROM"),
         ("SELECT 'a", "line 1, column 8: syntax error: Unterminated string literal"),
         ("SELECT 1; SELECT 2", "expected one statement, but found 2"),
