@@ -1,0 +1,46 @@
+"""Drives the knapdb program through its standard input, as a script would."""
+
+import json
+import subprocess
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+Row = dict[str, Any]
+
+
+class CommandLine:
+    """A running knapdb with one table, `t`, which is loaded by the time this is made."""
+
+    def __init__(self, program: Path, table: Path, settings: Sequence[str] = ()) -> None:
+        arguments = [str(program), f"t={table}", "--format=json", *(f"--set={each}" for each in settings)]
+        self._process = subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        self.ask(["SELECT 1"])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def ask_unparsed(self, queries: Sequence[str]) -> list[str]:
+        """The line of JSON that each query prints."""
+        source, sink = self._process.stdout, self._process.stdin
+        assert source is not None and sink is not None
+
+        def write() -> None:
+            sink.write("".join(f"{query};\n" for query in queries))
+            sink.flush()
+
+        # Both pipes are small, so writing and reading must go on at once.
+        threading.Thread(target=write, daemon=True).start()
+        lines = [source.readline() for _ in queries]
+        if "" in lines:
+            raise SystemExit(f"knapdb stopped at: {queries[lines.index('')]}")
+        return lines
+
+    def ask(self, queries: Sequence[str]) -> list[list[Row]]:
+        """The rows of each query."""
+        return [json.loads(line) for line in self.ask_unparsed(queries)]
