@@ -74,11 +74,16 @@ impl<'a> Query<'a> {
         Self { workers, budget, rows_read: 0, indexing: Duration::ZERO, started: Instant::now() }
     }
 
+    /// When `budget` runs out, given what a scan for this query takes. `None` if it buys nothing.
+    pub(crate) fn deadline(&self, budget: Budget, scan: Duration) -> Option<Instant> {
+        budget.time(scan).map(|time| self.started + time)
+    }
+
     /// Lends what is left of the budget to `index`, given what a scan for this query takes.
     pub(crate) fn spend(&mut self, scan: Duration, index: impl FnOnce(&Pace)) {
-        if let Some(time) = self.budget.time(scan) {
+        if let Some(deadline) = self.deadline(self.budget, scan) {
             let began = Instant::now();
-            index(&Pace::until(self.workers, self.started + time));
+            index(&Pace::until(self.workers, deadline));
             self.indexing += began.elapsed();
         }
     }
@@ -133,11 +138,21 @@ impl Cost {
         self.ns_per_row.store(estimate.to_bits(), Ordering::Relaxed);
     }
 
+    /// How many rows fit `time`, if any have been timed.
+    pub(crate) fn rows_in(&self, time: Duration) -> Option<usize> {
+        self.get().map(|ns_per_row| (time.as_nanos() as f32 / ns_per_row) as usize)
+    }
+
+    /// Takes in that a step over `rows` rows took `time`.
+    pub(crate) fn learn(&self, rows: usize, time: Duration) {
+        self.record(rows, time, average);
+    }
+
     /// Runs a step over `rows` rows, and learns from its time.
     pub(crate) fn time<R>(&self, rows: usize, step: impl FnOnce() -> R) -> R {
         let began = Instant::now();
         let result = step();
-        self.record(rows, began.elapsed(), average);
+        self.learn(rows, began.elapsed());
         result
     }
 }

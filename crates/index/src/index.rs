@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use knapdb_kernels::{Key, KeyRange, OutOfMemory, RowId, Totals};
+use knapdb_kernels::{Key, KeyRange, OutOfMemory, RowId, Run, Totals};
 
 use crate::{Folded, Measure, Query, Workers};
 
@@ -13,6 +13,8 @@ use crate::{Folded, Measure, Query, Workers};
 /// - `ranges` are sorted, disjoint and do not wrap. NULL rows are in no range.
 /// - Any number of threads may call any method at once.
 /// - A query may also build some of the index. If memory for that is refused, it still answers.
+/// - `auto` and the progressive strategies keep to the query's budget. The other published ones do
+///   all that their algorithm does for a query, and their steps are as long as a crack.
 pub trait RangeIndex<K: Key>: Send + Sync {
     /// The rows whose key is in `ranges`, each once, in any order.
     fn select(&self, ranges: &[KeyRange<K>], query: &mut Query) -> Vec<RowId>;
@@ -29,6 +31,39 @@ pub trait RangeIndex<K: Key>: Send + Sync {
 
     /// How far it has come.
     fn status(&self) -> Status;
+
+    /// Shows `visit` every row that it has copied, once, piece by piece. Those are the rows of the
+    /// segments before the one that it returns. No other thread may be using the index.
+    fn inspect(&self, visit: &mut dyn FnMut(PieceView<K>)) -> usize;
+}
+
+/// Some rows of an index, and what it knows of them.
+#[derive(Clone, Copy, Debug)]
+pub struct PieceView<'a, K> {
+    /// All their keys are within these.
+    pub bounds: KeyRange<K>,
+    /// Whether they are in order of key.
+    pub is_sorted: bool,
+    /// The rows.
+    pub run: Run<'a, K>,
+}
+
+impl<'a, K: Key> PieceView<'a, K> {
+    pub(crate) fn unsorted(bounds: KeyRange<K>, run: Run<'a, K>) -> Self {
+        Self { bounds, is_sorted: false, run }
+    }
+
+    /// The rows of a sorted piece that are in `range`.
+    pub(crate) fn searched(self, range: KeyRange<K>) -> Self {
+        let run = self.run.slice(..self.run.keys.partition_point(|&key| key <= range.high));
+        Self::unsorted(range, run.slice(run.keys.partition_point(|&key| key < range.low)..))
+    }
+
+    /// Its rows, up to `rows` at a time.
+    pub(crate) fn slices(self, rows: usize) -> impl Iterator<Item = Self> {
+        let runs = self.run.keys.chunks(rows).zip(self.run.rows.chunks(rows));
+        runs.map(move |(keys, rows)| Self { run: Run { keys, rows }, ..self })
+    }
 }
 
 /// The aggregates that a query asks for, besides the count.

@@ -7,7 +7,7 @@ use std::time::Instant;
 use knapdb_kernels::{Key, KeyRange, Mask, OutOfMemory, RowId, Simd, Totals};
 
 use crate::filter::add_totals;
-use crate::{Aggregates, Keys, Overlap, Query, RangeIndex, Status, Wanted, Workers};
+use crate::{Aggregates, Keys, Overlap, PieceView, Query, RangeIndex, Status, Wanted, Workers};
 
 /// A column and the means to scan it.
 pub(crate) struct Scan<K> {
@@ -207,5 +207,9 @@ impl<K: Key> RangeIndex<K> for Scan<K> {
 
     fn status(&self) -> Status {
         Status::NOTHING_TO_BUILD
+    }
+
+    fn inspect(&self, _visit: &mut dyn FnMut(PieceView<K>)) -> usize {
+        0
     }
 }

@@ -3,7 +3,9 @@
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use core_affinity::CoreId;
 use knapdb_kernels::Simd;
+use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 
 /// Waking a thread costs about as much as scanning this many rows.
@@ -18,9 +20,23 @@ pub struct Workers {
 impl Workers {
     /// Starts one helper fewer than `threads`.
     pub fn new(simd: Simd, threads: NonZeroUsize) -> Result<Self, ThreadPoolBuildError> {
-        let helpers = NonZeroUsize::new(threads.get() - 1).map(|helpers| {
-            ThreadPoolBuilder::new().num_threads(helpers.get()).thread_name(|n| format!("knapdb-{n}")).build()
-        });
+        Self::start(simd, threads, Vec::new())
+    }
+
+    /// As [`Workers::new`], and ties the caller's thread and each helper to a core of its own, for
+    /// as many as there are cores. A thread that the system will not tie stays free.
+    pub fn pinned(simd: Simd, threads: NonZeroUsize) -> Result<Self, ThreadPoolBuildError> {
+        let cores = core_affinity::get_core_ids().unwrap_or_default();
+        let workers = Self::start(simd, threads, cores.clone())?;
+        cores.first().copied().map(core_affinity::set_for_current);
+        Ok(workers)
+    }
+
+    fn start(simd: Simd, threads: NonZeroUsize, cores: Vec<CoreId>) -> Result<Self, ThreadPoolBuildError> {
+        let pin = move |helper: usize| _ = cores.get(helper + 1).copied().map(core_affinity::set_for_current);
+        let pool =
+            ThreadPoolBuilder::new().thread_name(|helper| format!("knapdb-{helper}")).start_handler(pin);
+        let helpers = (threads.get() > 1).then(|| pool.num_threads(threads.get() - 1).build());
         Ok(Self { simd, helpers: helpers.transpose()? })
     }
 
@@ -55,6 +71,30 @@ impl Workers {
             }),
             (_, states) => states.iter_mut().for_each(work),
         }
+    }
+
+    /// `work` of each item, in order. An item's place decides its thread, so that the same thread
+    /// meets the same memory each time.
+    pub fn map_at_home<T: Send, R: Send>(
+        &self,
+        items: &mut [T],
+        work: impl Fn(&mut T) -> R + Sync,
+    ) -> Vec<R> {
+        let Some(helpers) = self.helpers.as_ref().filter(|_| items.len() > 1) else {
+            return items.iter_mut().map(work).collect();
+        };
+        let slots: Vec<_> = items.iter_mut().map(|item| Padded(Mutex::new((item, None)))).collect();
+        let run_share = |thread: usize| {
+            for Padded(slot) in slots.iter().skip(thread).step_by(self.threads()) {
+                let (item, result) = &mut *slot.lock();
+                *result = Some(work(item));
+            }
+        };
+        helpers.in_place_scope(|scope| {
+            scope.spawn_broadcast(|_, helper| run_share(helper.index() + 1));
+            run_share(0);
+        });
+        slots.into_iter().filter_map(|Padded(slot)| slot.into_inner().1).collect()
     }
 
     /// Deals `items` out to at most `threads` threads as they come free, and returns the state

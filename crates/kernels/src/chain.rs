@@ -49,12 +49,6 @@ impl<K: Key> Block<K> {
         // SAFETY: as in `data`, and no other handle points to this block.
         unsafe { self.0.as_mut() }
     }
-
-    /// The block's address, for writing without a reference.
-    #[inline(always)]
-    pub(crate) fn as_mut_ptr(&mut self) -> *mut BlockData<K> {
-        self.0.as_ptr()
-    }
 }
 
 /// The memory of a set of chains. It grows on demand, and is freed with the last of them.

@@ -1,4 +1,5 @@
-//! Rules that send each key to a bucket. All keep order: a greater key never gets an earlier bucket.
+//! Rules that send each key to a bucket. All but [`Digit`] keep order: a greater key never gets an
+//! earlier bucket.
 
 use crate::{Key, KeyRange, Simd};
 
@@ -9,6 +10,68 @@ const SEARCH_TABLE_LEN: usize = 2 * MAX_BUCKETS;
 const SLOTS: usize = 1 << 13;
 /// Bits of a float's fraction that tell slots apart on the logarithmic scale.
 const LOG_FRACTION_BITS: u32 = 7;
+/// Keys that are classified at a time for a histogram.
+const COUNT_ROWS: usize = 512;
+
+/// A way to send each key to a bucket.
+pub trait Rule<K>: Send + Sync {
+    /// How many buckets there are.
+    fn buckets(&self) -> usize;
+
+    /// Writes the bucket of each key.
+    fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]);
+
+    /// Adds one to the count of each key's bucket.
+    fn count(&self, simd: Simd, keys: &[K], counts: &mut [usize]) {
+        let mut buckets = [0; COUNT_ROWS];
+        for keys in keys.chunks(COUNT_ROWS) {
+            self.classify(simd, keys, &mut buckets);
+            buckets[..keys.len()].iter().for_each(|&bucket| counts[bucket as usize] += 1);
+        }
+    }
+}
+
+#[inline(always)]
+fn classify_each<K: Key>(simd: Simd, keys: &[K], buckets: &mut [u32], bucket_of: impl Fn(K) -> usize) {
+    simd.vectorize(
+        #[inline(always)]
+        move || {
+            for (&key, bucket) in keys.iter().zip(buckets) {
+                *bucket = bucket_of(key) as u32;
+            }
+        },
+    );
+}
+
+/// Buckets by some bits of a key's distance from `base`, whatever the bits above them are.
+#[derive(Clone, Copy, Debug)]
+pub struct Digit<K> {
+    /// The least key.
+    pub base: K,
+    /// The lowest bit of the digit.
+    pub shift: u32,
+    /// Its width.
+    pub bits: u32,
+}
+
+impl<K: Key> Digit<K> {
+    /// The key's distance from the base, without the bits below the digit.
+    #[inline(always)]
+    pub fn prefix(self, key: K) -> u64 {
+        key.wrapping_sub(self.base).shift_right(self.shift).widen()
+    }
+}
+
+impl<K: Key> Rule<K> for Digit<K> {
+    fn buckets(&self) -> usize {
+        1 << self.bits
+    }
+
+    fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
+        let (digit, mask) = (*self, self.buckets() - 1);
+        classify_each(simd, keys, buckets, move |key| digit.prefix(key) as usize & mask);
+    }
+}
 
 /// Buckets of equal width, a power of two. Keys outside the domain go to the nearer end.
 #[derive(Clone, Copy, Debug)]
@@ -58,17 +121,16 @@ impl<K: Key> Radix<K> {
         let high = low.saturating_add((1 << self.shift) - 1).min(self.domain.high.widen());
         KeyRange::new(low, high).cast()
     }
+}
 
-    /// Writes the bucket of each key.
-    pub fn classify(self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
-        simd.vectorize(
-            #[inline(always)]
-            move || {
-                for (&key, bucket) in keys.iter().zip(buckets) {
-                    *bucket = self.bucket(key) as u32;
-                }
-            },
-        );
+impl<K: Key> Rule<K> for Radix<K> {
+    fn buckets(&self) -> usize {
+        Radix::buckets(*self)
+    }
+
+    fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
+        let radix = *self;
+        classify_each(simd, keys, buckets, move |key| radix.bucket(key));
     }
 }
 
@@ -157,14 +219,7 @@ impl<K: Key> Splitters<K> {
 
     fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
         let scale = self.scale;
-        simd.vectorize(
-            #[inline(always)]
-            || {
-                for (&key, slot) in keys.iter().zip(&mut *buckets) {
-                    *slot = scale.slot(key) as u32;
-                }
-            },
-        );
+        classify_each(simd, keys, buckets, move |key| scale.slot(key));
         // The usual depths get a loop of their own, with the search unrolled.
         macro_rules! search_all {
             ($depth:expr) => {
@@ -191,14 +246,6 @@ pub enum Fanout<K> {
 }
 
 impl<K: Key> Fanout<K> {
-    /// How many buckets there are.
-    pub fn buckets(&self) -> usize {
-        match self {
-            Self::Radix(radix) => radix.buckets(),
-            Self::Splitters(splitters) => splitters.buckets,
-        }
-    }
-
     /// The bucket of `key`.
     #[inline]
     pub fn bucket(&self, key: K) -> usize {
@@ -216,9 +263,17 @@ impl<K: Key> Fanout<K> {
             Self::Splitters(splitters) => splitters.keys(bucket),
         }
     }
+}
 
-    /// Writes the bucket of each key.
-    pub fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
+impl<K: Key> Rule<K> for Fanout<K> {
+    fn buckets(&self) -> usize {
+        match self {
+            Self::Radix(radix) => radix.buckets(),
+            Self::Splitters(splitters) => splitters.buckets,
+        }
+    }
+
+    fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
         match self {
             Self::Radix(radix) => radix.classify(simd, keys, buckets),
             Self::Splitters(splitters) => splitters.classify(simd, keys, buckets),

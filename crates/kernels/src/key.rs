@@ -30,6 +30,12 @@ pub trait Key: Pod + Ord + Debug + Send + Sync + Dispatch {
     fn wrapping_sub(self, other: Self) -> Self;
     /// A right shift by fewer than `BITS` bits.
     fn shift_right(self, bits: u32) -> Self;
+
+    /// The key after, unless this is the largest.
+    #[inline]
+    fn next(self) -> Option<Self> {
+        (self < Self::MAX).then(|| self.wrapping_add(Self::truncate(1)))
+    }
 }
 
 macro_rules! impl_key {

@@ -1,6 +1,6 @@
 //! The loops that touch every row, and the memory they write to.
 //!
-//! Every kernel is a method of [`Simd`], is written once over a vector trait, and runs on
+//! Every SIMD kernel is given a [`Simd`], is written once over a vector trait, and runs on
 //! AVX-512, AVX2 or portable code. This is the only crate of KnapDB with `unsafe` code.
 //!
 //! It is a part of `knapdb` and has no stable interface of its own.
@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 mod chain;
+mod combine;
 mod crack;
 mod fanout;
 mod gather;
@@ -15,19 +16,27 @@ mod key;
 mod mask;
 mod memory;
 mod partition;
+mod rewire;
+mod run;
 mod scan;
 mod simd;
+mod sort;
 mod split;
+mod study;
 mod vector;
 
 pub use chain::{BLOCK_ROWS, Chain, Pool};
-pub use crack::crack_branching;
-pub use fanout::{Fanout, MAX_BUCKETS, Radix, Splitters};
+pub use crack::{CrackKernel, Cracker, crack_swapping};
+pub use fanout::{Digit, Fanout, MAX_BUCKETS, Radix, Rule, Splitters};
 pub use gather::gather;
 pub use key::{Key, KeyRange, MAX_SEGMENTS, RowId, SEGMENT_ROWS};
 pub use mask::Mask;
-pub use memory::{HugeBuffer, OutOfMemory};
-pub use partition::Partitioner;
+pub use memory::{HUGE_PAGE_BYTES, HugeBuffer, OutOfMemory};
+pub use partition::{Partitioner, Scatterer};
+pub use rewire::{Area, PagePool, RewiredPairs, RewiredPartitioner, RewiredVec, Wiring};
+pub use run::{Pairs, Run, RunMut, Storage};
 pub use scan::Totals;
 pub use simd::{Simd, SimdError};
+pub use sort::{comparison_sort, partition_in_place, radix_sort};
 pub use split::SplitScratch;
+pub use study::Technique;

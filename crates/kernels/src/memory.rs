@@ -8,6 +8,9 @@ use bytemuck::Pod;
 
 use crate::vector::CACHE_LINE_BYTES;
 
+/// The size of a huge page.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+
 /// The system refused memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("out of memory: could not allocate {bytes} bytes")]
@@ -38,6 +41,17 @@ impl<T: Pod> HugeBuffer<T> {
         let layout = Layout::from_size_align(bytes, CACHE_LINE_BYTES).map_err(|_| refused)?;
         let start = NonNull::new(allocate(layout).cast()).ok_or(refused)?;
         Ok(Self { start, len, layout })
+    }
+
+    /// `len` zeros on small pages, to compare with.
+    pub fn zeroed_on_small_pages(len: usize) -> Result<Self, OutOfMemory> {
+        let buffer = Self::zeroed(len)?;
+        #[cfg(target_os = "linux")]
+        if let Some(bytes) = linux::mapped_bytes(buffer.layout) {
+            // SAFETY: the range is the buffer's own mapping, and the advice changes no contents.
+            unsafe { libc::madvise(buffer.start.as_ptr().cast(), bytes, libc::MADV_NOHUGEPAGE) };
+        }
+        Ok(buffer)
     }
 
     /// The first item, for an owner that hands out disjoint parts without borrowing the whole.
@@ -91,7 +105,7 @@ mod linux {
     use std::alloc::Layout;
     use std::ptr;
 
-    const HUGE_PAGE_BYTES: usize = 2 << 20;
+    use super::HUGE_PAGE_BYTES;
 
     /// The size of the mapping for `layout`, if it is large enough to get its own.
     pub(super) fn mapped_bytes(layout: Layout) -> Option<usize> {

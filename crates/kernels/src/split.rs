@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::key::{Entry, entry, unzip};
-use crate::{BLOCK_ROWS, Chain, Key, OutOfMemory, Pool, Radix, Simd};
+use crate::{BLOCK_ROWS, Chain, Key, OutOfMemory, Pool, Radix, Rule, Simd};
 
 /// Working memory for [`Simd::split`]. Reuse it: it stays in cache and is faulted in once.
 pub struct SplitScratch<K>(Vec<Entry<K>>);
@@ -36,11 +36,7 @@ impl Simd {
         let (mut ids, mut zipped) = ([0; BLOCK_ROWS], [[K::MIN; 2]; BLOCK_ROWS]);
         let mut cursors = vec![0; pieces.buckets()];
         for chain in chains {
-            chain.for_each_run::<false>(0..chain.len, |keys, _| {
-                pieces.classify(self, keys, &mut ids);
-                let counts = &mut cursors[..];
-                ids[..keys.len()].iter().for_each(|&piece| counts[piece as usize] += 1);
-            });
+            chain.for_each_run::<false>(0..chain.len, |keys, _| pieces.count(self, keys, &mut cursors));
         }
         let mut start = 0;
         for cursor in &mut cursors {

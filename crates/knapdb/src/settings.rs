@@ -4,7 +4,8 @@ use std::num::NonZeroUsize;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use knapdb_index::{Budget, Strategy};
+use knapdb_index::{Budget, Pacing, Strategy};
+use knapdb_kernels::CrackKernel;
 use sysinfo::System;
 
 use crate::{Error, ErrorKind, Result};
@@ -43,6 +44,8 @@ impl Default for Settings {
     fn default() -> Self {
         let store = knapdb_store::Settings {
             strategy: Strategy::Auto,
+            crack_kernel: CrackKernel::default(),
+            pacing: Pacing::default(),
             budget: scans(DEFAULT_BUDGET_SCANS),
             background: true,
             index_memory_bytes: share_of_memory(DEFAULT_MEMORY_PERCENT),
@@ -63,7 +66,7 @@ struct Setting {
     set: fn(&mut Settings, &str) -> Option<()>,
 }
 
-const SETTINGS: [Setting; 8] = [
+const SETTINGS: [Setting; 10] = [
     Setting {
         name: "strategy",
         takes: || format!("one of {}", Strategy::ALL.map(Strategy::name).join(", ")),
@@ -108,6 +111,21 @@ const SETTINGS: [Setting; 8] = [
             let threads = value.parse().ok().filter(|threads: &NonZeroUsize| threads.get() <= MAX_THREADS);
             threads.map(|threads| settings.store.threads = threads)
         },
+    },
+    Setting {
+        name: "crack_kernel",
+        takes: || format!("one of {}", CrackKernel::ALL.map(CrackKernel::name).join(", ")),
+        get: |settings| settings.store.crack_kernel.name().into(),
+        set: |settings, value| {
+            let kernel = CrackKernel::ALL.into_iter().find(|kernel| kernel.name() == value);
+            kernel.map(|kernel| settings.store.crack_kernel = kernel)
+        },
+    },
+    Setting {
+        name: "pacing",
+        takes: || Pacing::FORMS.into(),
+        get: |settings| settings.store.pacing.to_string(),
+        set: |settings, value| value.parse().ok().map(|pacing| settings.store.pacing = pacing),
     },
     Setting {
         name: "cached_shapes",

@@ -1,6 +1,5 @@
 //! Columns of keys, over the whole domain of their type.
 
-use clap::ValueEnum;
 use fastrand::Rng;
 use knapdb_index::Workers;
 use knapdb_kernels::{HugeBuffer, Key, OutOfMemory, SEGMENT_ROWS};
@@ -11,7 +10,7 @@ const DISTINCT_KEYS: u64 = 1000;
 const CLUSTER_ROWS: u64 = 100_000;
 
 /// How keys are spread over the domain and over the rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Data {
     /// Any key is as likely as another
     Uniform,
@@ -28,6 +27,22 @@ pub enum Data {
 }
 
 impl Data {
+    /// Every one.
+    pub const ALL: [Self; 6] =
+        [Self::Uniform, Self::Skewed, Self::Zipf, Self::Duplicates, Self::Sorted, Self::Clustered];
+
+    /// The name that users give.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Uniform => "uniform",
+            Self::Skewed => "skewed",
+            Self::Zipf => "zipf",
+            Self::Duplicates => "duplicates",
+            Self::Sorted => "sorted",
+            Self::Clustered => "clustered",
+        }
+    }
+
     /// A column of `rows` keys. The same seed gives the same keys on any number of threads.
     pub fn generate<K: Key>(
         self,

@@ -8,6 +8,6 @@ mod pattern;
 mod query_log;
 
 pub use data::Data;
-pub use oracle::{Answer, checksum, expected_answers};
+pub use oracle::{Answer, checksum, expected_answers, expected_sums};
 pub use pattern::Pattern;
 pub use query_log::{QueryLogError, read_query_log};

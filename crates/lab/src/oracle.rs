@@ -19,6 +19,13 @@ impl From<Totals> for Answer {
 }
 
 impl Answer {
+    /// The answer that is all of `keys`.
+    pub fn of<K: Key>(keys: impl Iterator<Item = K>) -> Self {
+        let mut answer = Self::default();
+        keys.for_each(|key| answer.add(Self { count: 1, sum: key.widen().into() }));
+        answer
+    }
+
     fn add(&mut self, other: Self) {
         self.count += other.count;
         self.sum += other.sum;
@@ -27,16 +34,27 @@ impl Answer {
 
 /// Answers all `ranges` in one pass, by totalling the keys between each two of their ends.
 pub fn expected_answers<K: Key>(keys: &[K], ranges: &[KeyRange<K>], workers: &Workers) -> Vec<Answer> {
+    expected_sums(keys, |row| keys[row].widen(), ranges, workers)
+}
+
+/// As [`expected_answers`], but adds up `value` of each matching row's position.
+pub fn expected_sums<K: Key>(
+    keys: &[K],
+    value: impl Fn(usize) -> u64 + Sync,
+    ranges: &[KeyRange<K>],
+    workers: &Workers,
+) -> Vec<Answer> {
     let ends_of = |range: &KeyRange<K>| [u128::from(range.low.widen()), u128::from(range.high.widen()) + 1];
     let mut ends: Vec<_> =
         ranges.iter().flat_map(ends_of).filter_map(|end| u64::try_from(end).ok()).collect();
     ends.sort_unstable();
     ends.dedup();
-    let segments: Vec<_> = keys.chunks(SEGMENT_ROWS).collect();
+    let segments: Vec<_> = (0..).step_by(SEGMENT_ROWS).zip(keys.chunks(SEGMENT_ROWS)).collect();
     let start = || vec![Answer::default(); ends.len() + 1];
-    let gaps = workers.fold(workers.threads(), &segments, start, |gaps, keys| {
-        for key in keys.iter().map(|key| key.widen()) {
-            gaps[ends.partition_point(|&end| end <= key)].add(Answer { count: 1, sum: key.into() });
+    let gaps = workers.fold(workers.threads(), &segments, start, |gaps, &(first, keys)| {
+        for (row, key) in (first..).zip(keys) {
+            gaps[ends.partition_point(|&end| end <= key.widen())]
+                .add(Answer { count: 1, sum: value(row).into() });
         }
     });
     let (mut below, mut running) = (Vec::new(), Answer::default());

@@ -1,7 +1,6 @@
 //! Sequences of range queries (after Halim, Idreos, Karras and Yap, "Stochastic Database
 //! Cracking", PVLDB 2012). Positions are shares of the domain, from 0 to 1.
 
-use clap::ValueEnum;
 use fastrand::Rng;
 use knapdb_kernels::{Key, KeyRange};
 
@@ -13,7 +12,7 @@ const SKEW_DOMAIN_SHARE: f64 = 0.2;
 const NORMAL_DEVIATION: f64 = 0.125;
 
 /// Where successive queries fall.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pattern {
     /// Anywhere
     Random,
@@ -42,6 +41,40 @@ pub enum Pattern {
 }
 
 impl Pattern {
+    /// Every one.
+    pub const ALL: [Self; 12] = [
+        Self::Random,
+        Self::Sequential,
+        Self::SequentialRandom,
+        Self::ZoomIn,
+        Self::ZoomOut,
+        Self::SequentialZoomIn,
+        Self::ZoomInAlternating,
+        Self::ZoomOutAlternating,
+        Self::Skew,
+        Self::Normal,
+        Self::Periodic,
+        Self::Mixed,
+    ];
+
+    /// The name that users give.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Random => "random",
+            Self::Sequential => "sequential",
+            Self::SequentialRandom => "sequential-random",
+            Self::ZoomIn => "zoom-in",
+            Self::ZoomOut => "zoom-out",
+            Self::SequentialZoomIn => "sequential-zoom-in",
+            Self::ZoomInAlternating => "zoom-in-alternating",
+            Self::ZoomOutAlternating => "zoom-out-alternating",
+            Self::Skew => "skew",
+            Self::Normal => "normal",
+            Self::Periodic => "periodic",
+            Self::Mixed => "mixed",
+        }
+    }
+
     /// `count` ranges, each `width` of the domain wide unless the pattern sets both ends.
     pub fn ranges<K: Key>(self, count: usize, width: f64, seed: u64) -> Vec<KeyRange<K>> {
         let mut rng = Rng::with_seed(seed).fork();
@@ -80,7 +113,7 @@ impl Pattern {
             Self::Periodic if room > 0.0 => index as f64 / PERIOD % room,
             Self::Periodic => 0.0,
             Self::Mixed => {
-                let others = &Self::value_variants()[..Self::value_variants().len() - 1];
+                let others = &Self::ALL[..Self::ALL.len() - 1];
                 return others[index / STRETCH % others.len()].place(index % STRETCH, STRETCH, width, rng);
             }
         };
@@ -121,7 +154,7 @@ mod tests {
 
     #[test]
     fn no_range_wraps_at_any_width() {
-        for pattern in Pattern::value_variants() {
+        for pattern in Pattern::ALL {
             for width in [0.0, 1e-8, 0.5, 1.0] {
                 assert!(pattern.ranges::<u32>(12_500, width, 1).iter().all(|range| range.low <= range.high));
                 assert!(pattern.ranges::<u64>(12_500, width, 1).iter().all(|range| range.low <= range.high));

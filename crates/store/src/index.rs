@@ -31,6 +31,7 @@ pub struct IndexInfo {
 pub(crate) struct ColumnIndex {
     index: Width,
     pub(crate) strategy: Strategy,
+    pub(crate) options: Options,
     queries: AtomicU64,
     pub(crate) reservation: Reservation,
 }
@@ -55,13 +56,18 @@ impl ColumnIndex {
         if column.is_narrow() { strategy.peak_bytes::<u32>(keys) } else { strategy.peak_bytes::<u64>(keys) }
     }
 
-    pub(crate) fn open(strategy: Strategy, column: &Arc<Column>, reservation: Reservation) -> Self {
-        let (keys, options) = (Arc::clone(column), Options { force: true });
+    pub(crate) fn open(
+        strategy: Strategy,
+        options: Options,
+        column: &Arc<Column>,
+        reservation: Reservation,
+    ) -> Self {
+        let keys = Arc::clone(column);
         let index = match column.is_narrow() {
             true => Width::Narrow(strategy.open(keys, options)),
             false => Width::Wide(strategy.open(keys, options)),
         };
-        Self { index, strategy, queries: AtomicU64::new(0), reservation }
+        Self { index, strategy, options, queries: AtomicU64::new(0), reservation }
     }
 
     pub(crate) fn select(&self, ranges: &[KeyRange<u64>], query: &mut Query) -> Vec<RowId> {

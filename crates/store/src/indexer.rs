@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use knapdb_index::{Budget, Strategy, Workers};
-use knapdb_kernels::Simd;
+use knapdb_index::{Budget, Options, Pacing, Strategy, Workers};
+use knapdb_kernels::{CrackKernel, Simd};
 use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
@@ -19,6 +19,10 @@ use crate::tuner::{Busy, Tuner};
 pub struct Settings {
     /// The kind of index.
     pub strategy: Strategy,
+    /// The loop that a published strategy cracks with.
+    pub crack_kernel: CrackKernel,
+    /// How much a progressive strategy does with each query.
+    pub pacing: Pacing,
     /// The most that a query may take while it indexes.
     pub budget: Budget,
     /// Whether idle time is used to finish indexes.
@@ -36,6 +40,16 @@ impl Settings {
     pub const BUDGET_FLOOR: Duration = Duration::from_millis(1);
     /// Below this, a scan from cache is over about as soon as a statement can be read and answered.
     pub const MIN_INDEX_ROWS: usize = 100_000;
+
+    /// What an index that is opened now is opened with. `auto` has no use for a kernel or a pacing.
+    fn options(&self, strategy: Strategy) -> Options {
+        let plain = Options { force: true, ..Options::default() };
+        let min_piece_rows = if self.min_index_rows == 0 { 0 } else { plain.min_piece_rows };
+        match strategy {
+            Strategy::Auto => plain,
+            _ => Options { kernel: self.crack_kernel, pacing: self.pacing, min_piece_rows, ..plain },
+        }
+    }
 }
 
 /// The settings and threads that one operation runs under, from start to end.
@@ -117,7 +131,8 @@ impl Indexer {
     }
 
     /// Changes the settings, and drops the indexes that they no longer allow: those of another
-    /// strategy, and the least used of those past the memory budget. `scan` only sets them aside.
+    /// strategy or with other options, and the least used of those past the memory budget. `scan`
+    /// only sets them aside.
     pub fn configure(&self, settings: Settings) -> Result<(), Error> {
         let old = self.context();
         let workers = match settings.threads == old.settings.threads {
@@ -125,10 +140,11 @@ impl Indexer {
             false => start_workers(old.workers.simd(), settings.threads)?,
         };
         let (strategy, mut room) = (settings.strategy, settings.index_memory_bytes);
-        *self.registry.context.write() = Arc::new(Context { settings, workers });
+        *self.registry.context.write() = Arc::new(Context { settings: settings.clone(), workers });
         for (slot, index) in self.registry.indexes() {
+            let is_wanted = strategy == index.strategy || strategy == Strategy::Scan;
             match room.checked_sub(index.reservation.bytes) {
-                Some(left) if strategy == index.strategy || strategy == Strategy::Scan => room = left,
+                Some(left) if is_wanted && index.options == settings.options(index.strategy) => room = left,
                 _ => *slot.write() = None,
             }
         }
@@ -179,7 +195,8 @@ impl Indexer {
         let reservation = self
             .registry
             .reserve(ColumnIndex::peak_bytes(strategy, column, shard.rows), index_memory_bytes)?;
-        let index = Arc::clone(held.insert(Arc::new(ColumnIndex::open(strategy, column, reservation))));
+        let index = ColumnIndex::open(strategy, context.settings.options(strategy), column, reservation);
+        let index = Arc::clone(held.insert(Arc::new(index)));
         let mut slots = self.registry.slots.lock();
         slots.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(slot));
         slots.push(Arc::downgrade(slot));

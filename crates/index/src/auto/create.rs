@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use knapdb_kernels::{
-    BLOCK_ROWS, Chain, Key, Mask, OutOfMemory, Partitioner, Pool, RowId, SEGMENT_ROWS, Simd,
+    BLOCK_ROWS, Chain, Key, Mask, OutOfMemory, Partitioner, Pool, RowId, Run, SEGMENT_ROWS, Simd,
 };
 
 use super::grid::Grid;
@@ -50,8 +50,10 @@ impl<K: Key> Creation<K> {
     ) -> Result<(), OutOfMemory> {
         let threads = pace.threads().min(self.max_lanes).min(end - self.frontier);
         while self.lanes.len() < threads {
-            self.lanes
-                .push(Padded(Lane { partitioner: Partitioner::new(&grid.fanout, pool), refused: None }));
+            self.lanes.push(Padded(Lane {
+                partitioner: Partitioner::new(grid.fanout.clone(), pool),
+                refused: None,
+            }));
         }
         let (next, simd, segments) = (AtomicUsize::new(self.frontier), pace.workers.simd(), keys.segments());
         let step_rows = segments[self.frontier].rows;
@@ -95,7 +97,7 @@ fn move_segment<K: Key>(simd: Simd, keys: &dyn Keys<K>, segment: usize, partitio
                 valid_rows.push(RowId::new(segment, offset));
                 valid_keys.push(key);
             }
-            partitioner.push_rows(simd, &valid_keys, &valid_rows);
+            partitioner.push_run(simd, Run { keys: &valid_keys, rows: &valid_rows });
         }
     });
 }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use knapdb_kernels::{Fanout, Key, KeyRange, Radix, Simd, Splitters};
+use knapdb_kernels::{Fanout, Key, KeyRange, Radix, Rule, Simd, Splitters};
 
 use crate::{Keys, sample_rows};
 

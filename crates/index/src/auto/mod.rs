@@ -22,7 +22,7 @@ use self::layout::Layout;
 use crate::budget::{Pace, ScanCost};
 use crate::index::{GATHER_COST_ROWS, gather_fold};
 use crate::scan::{Remainder, Scan};
-use crate::{Aggregates, Keys, Query, RangeIndex, Status, Wanted, Workers};
+use crate::{Aggregates, Keys, PieceView, Query, RangeIndex, Status, Wanted, Workers};
 
 /// A range is worth a summary if it holds more than the rows of this many pieces, since its two
 /// edge pieces are gathered anyway.
@@ -168,5 +168,9 @@ impl<K: Key> RangeIndex<K> for Auto<K> {
 
     fn status(&self) -> Status {
         self.layout.get().map_or(Status::COLD, Layout::status)
+    }
+
+    fn inspect(&self, visit: &mut dyn FnMut(PieceView<K>)) -> usize {
+        self.layout.get().and_then(Layout::probe).map_or(0, |probe| probe.inspect(visit))
     }
 }

@@ -71,6 +71,14 @@ impl<K: Key> Pieces<K> {
         (!self.positions(piece..piece + 1).is_empty()).then(|| self.marks[piece].held)
     }
 
+    /// Shows `visit` all rows, with the keys that their piece is for.
+    pub(super) fn for_each_run(&self, mut visit: impl FnMut(KeyRange<K>, &[K], &[RowId])) {
+        for piece in 0..self.marks.len() - 1 {
+            let show = |keys: &[K], rows: &[RowId]| visit(self.rule.keys(piece), keys, rows);
+            self.chain.for_each_run::<true>(self.positions(piece..piece + 1), show);
+        }
+    }
+
     /// The pieces that `range` covers whole, and the positions of the up to two that it cuts.
     fn locate(&self, range: KeyRange<K>) -> (Range<usize>, [Range<usize>; 2]) {
         let (first, last) = (self.rule.bucket(range.low), self.rule.bucket(range.high));

@@ -2,14 +2,14 @@
 
 use std::sync::RwLockReadGuard;
 
-use knapdb_kernels::{Key, KeyRange, RowId, Simd, Totals};
+use knapdb_kernels::{Key, KeyRange, RowId, Run, Simd, Totals};
 
 use super::create::Creation;
 use super::grid::{Cut, Grid};
 use super::pieces::Pieces;
 use super::refine::{Buckets, Contents};
-use crate::Query;
 use crate::filter::{add_rows, add_totals, touching};
+use crate::{PieceView, Query};
 
 /// The buckets as one query sees them. They hold the first `segments` segments.
 pub(super) struct Probe<'a, K: Key> {
@@ -135,6 +135,19 @@ impl<K: Key> Probe<'_, K> {
             if all.is_empty() { all = found } else { all.extend(found) }
         });
         all
+    }
+
+    /// As [`RangeIndex::inspect`](crate::RangeIndex::inspect).
+    pub(super) fn inspect(&self, visit: &mut dyn FnMut(PieceView<K>)) -> usize {
+        let mut show =
+            |bounds, keys: &[K], rows: &[RowId]| visit(PieceView::unsorted(bounds, Run { keys, rows }));
+        for bucket in 0..self.grid.buckets() {
+            let bounds = self.grid.fanout.keys(bucket);
+            if let Some(pieces) = self.pieces_or_runs::<true>(bucket, |keys, rows| show(bounds, keys, rows)) {
+                pieces.for_each_run(&mut show);
+            }
+        }
+        self.segments
     }
 
     /// `ranges` as whole pieces and edges.

@@ -46,6 +46,15 @@ pub(crate) struct Column<K> {
 
 impl<K: Key> Column<K> {
     pub(crate) fn random(rng: &mut Rng, shape: Shape, rows: usize, null_percent: u32) -> Arc<Self> {
+        Self::of(rng, rows, null_percent, |rng, row| shape.key(rng, row))
+    }
+
+    pub(crate) fn of(
+        rng: &mut Rng,
+        rows: usize,
+        null_percent: u32,
+        key: impl Fn(&mut Rng, usize) -> u64,
+    ) -> Arc<Self> {
         let mut column = Self { keys: Vec::new(), valid: Vec::new(), infos: Vec::new(), pairs: Vec::new() };
         let mut done = 0;
         while done < rows {
@@ -53,7 +62,7 @@ impl<K: Key> Column<K> {
             let (mut keys, mut valid, before) = (Vec::new(), vec![0; len.div_ceil(64)], column.pairs.len());
             for offset in 0..len {
                 let is_null = rng.u32(..100) < null_percent;
-                keys.push(K::truncate(if is_null { rng.u64(..) } else { shape.key(rng, done + offset) }));
+                keys.push(K::truncate(if is_null { rng.u64(..) } else { key(rng, done + offset) }));
                 if !is_null {
                     valid[offset / 64] |= 1 << (offset % 64);
                     column.pairs.push((keys[offset], RowId::new(column.keys.len(), offset)));
@@ -87,15 +96,45 @@ impl<K: Key> Column<K> {
             .collect()
     }
 
+    /// Checks that every piece of `index` is as it claims, and that they hold each copied row once.
+    pub(crate) fn check_structure(&self, index: &dyn RangeIndex<K>) {
+        let mut seen: Vec<_> = self.keys.iter().map(|keys| vec![false; keys.len()]).collect();
+        let frontier = index.inspect(&mut |PieceView { bounds, is_sorted, run }| {
+            assert!(run.keys.len() == run.rows.len() && (!is_sorted || run.keys.is_sorted()));
+            for (&key, row) in run.keys.iter().zip(run.rows) {
+                assert!(
+                    bounds.low <= key && key <= bounds.high && key == self.keys[row.segment()][row.offset()]
+                );
+                assert!(
+                    !std::mem::replace(&mut seen[row.segment()][row.offset()], true),
+                    "{row:?} is there twice"
+                );
+            }
+        });
+        let copied = &self.pairs[..self.pairs.partition_point(|pair| pair.1.segment() < frontier)];
+        assert!(copied.iter().all(|(_, row)| seen[row.segment()][row.offset()]), "a row is lost");
+        assert_eq!(seen.iter().flatten().filter(|&&seen| seen).count(), copied.len());
+    }
+
     /// Asks `index` a random question, and checks its answer.
     pub(crate) fn check(
         &self,
         index: &dyn RangeIndex<K>,
         measures: &[Arc<dyn Measure>],
         rng: &mut Rng,
+        query: Query,
+    ) {
+        self.check_ranges(index, self.random_ranges(rng), measures, rng, query);
+    }
+
+    pub(crate) fn check_ranges(
+        &self,
+        index: &dyn RangeIndex<K>,
+        ranges: Vec<KeyRange<K>>,
+        measures: &[Arc<dyn Measure>],
+        rng: &mut Rng,
         mut query: Query,
     ) {
-        let ranges = self.random_ranges(rng);
         let is_wanted = |key: K| ranges.iter().any(|range| range.low <= key && key <= range.high);
         let (keys, rows): (Vec<_>, Vec<_>) =
             self.pairs.iter().copied().filter(|pair| is_wanted(pair.0)).unzip();

@@ -3,3 +3,5 @@
 mod auto;
 mod column;
 mod conformance;
+mod published;
+mod reconstruct;

@@ -81,7 +81,7 @@ pub trait Vector<K: Key>: Copy {
     /// Copies a cache line past the cache.
     ///
     /// # Safety
-    /// Both point to a whole, aligned cache line, and [`finish_streaming`] is called before
+    /// Both point to a whole, aligned cache line, and this thread drops a [`Fence`] before
     /// anything else touches the line at `to`.
     unsafe fn stream_line(self, from: *const u8, to: *mut u8);
 
@@ -109,13 +109,17 @@ pub trait Vector<K: Key>: Copy {
     }
 }
 
-/// Orders this thread's streaming stores before all that it does next.
-#[inline]
-pub(crate) fn finish_streaming() {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 CPU has SSE.
-    unsafe {
-        std::arch::x86_64::_mm_sfence();
+/// Dropping it orders this thread's streaming stores before all that it does next.
+pub(crate) struct Fence;
+
+impl Drop for Fence {
+    #[inline]
+    fn drop(&mut self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 CPU has SSE.
+        unsafe {
+            std::arch::x86_64::_mm_sfence();
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use knapdb::datafusion::catalog::MemTable;
 use knapdb::datafusion::execution::SessionStateBuilder;
 use knapdb::datafusion::prelude::{SessionConfig, SessionContext};
 
-use crate::{batch_cells, cells, database, generate};
+use crate::{ask, batch_cells, cells, database, generate};
 
 /// Set this to run that many times as many seeds.
 const ROUNDS: &str = "KNAPDB_TEST_ROUNDS";
@@ -98,5 +98,35 @@ fn tables_of_several_segments_agree_with_the_tuner_on() {
             40_000,
             40,
         );
+    }
+}
+
+#[test]
+fn every_strategy_agrees_on_every_key_type() {
+    let columns = generate::columns();
+    let batches = generate::batches(&mut Rng::with_seed(1), &columns, 300);
+    let open = |strategy: &str| {
+        let db = database(&[("strategy", strategy), ("min_index_rows", "0"), ("budget", "1ns")]);
+        db.register("t", RecordBatchIterator::new(batches.iter().cloned().map(Ok), batches[0].schema()))
+            .unwrap();
+        db
+    };
+    let (scan, mut rng, mut cases) = (open("scan"), Rng::with_seed(2), Vec::new());
+    for column in columns.chunks(1) {
+        let queries = std::iter::repeat_with(|| generate::query(&mut rng, column));
+        cases.extend(queries.filter_map(|sql| Some((cells(scan.query(&sql)).ok()?, sql))).take(6));
+    }
+    for strategy in
+        knapdb_index::Strategy::ALL.map(|strategy| strategy.name()).into_iter().filter(|&name| name != "scan")
+    {
+        let db = open(strategy);
+        for (expected, sql) in cases.iter().cycle().take(3 * cases.len()) {
+            assert!(cells(db.query(sql)).unwrap() == *expected, "{strategy}: {sql}");
+        }
+        let indexed = ask(&db, &format!("SELECT count(*) FROM knapdb_indexes WHERE strategy = '{strategy}'"));
+        let keyed = batches[0].schema_ref().fields()[1..]
+            .iter()
+            .filter(|field| knapdb_store::is_indexable(field.data_type()));
+        assert!(indexed.parse::<usize>().unwrap() >= keyed.count(), "{strategy}: {indexed} indexes");
     }
 }

@@ -121,3 +121,14 @@ fn rows_come_in_table_order_through_any_filter() {
         );
     }
 }
+
+#[test]
+fn a_published_strategy_takes_its_options_and_starts_again_when_they_change() {
+    let db = table(&[("strategy", "progressive-msd"), ("pacing", "fixed:1"), ("budget", "1")]);
+    assert_eq!(ask(&db, "SELECT count(*) FROM t WHERE a < 10"), "10");
+    assert_eq!(ask(&db, STATES), "a refining");
+    ask(&db, "SET knapdb.crack_kernel = 'predicated'");
+    assert_eq!(ask(&db, STATES), "");
+    assert!(refusal(&db, "SET knapdb.crack_kernel = 'quick'").contains("branching, predicated"));
+    assert!(refusal(&db, "SET knapdb.pacing = 'fixed:7'").contains("fixed:SHARE"));
+}

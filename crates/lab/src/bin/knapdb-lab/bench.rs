@@ -3,11 +3,11 @@
 use std::num::NonZeroUsize;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use knapdb_index::Workers;
-use knapdb_kernels::{HugeBuffer, MAX_SEGMENTS, SEGMENT_ROWS, Simd};
+use knapdb_kernels::{CrackKernel, HugeBuffer, Key, MAX_SEGMENTS, RowId, SEGMENT_ROWS, Simd};
 use sysinfo::System;
 
 const PAGE_BYTES: usize = 4096;
@@ -23,6 +23,9 @@ pub(crate) struct Setup {
     /// Threads to use [default: all cores]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub(crate) threads: Option<u16>,
+    /// Tie each thread to a core
+    #[arg(long)]
+    pub(crate) pin: bool,
     /// The seed of the data and the queries
     #[arg(long, default_value_t = 1)]
     pub(crate) seed: u64,
@@ -39,7 +42,57 @@ pub(crate) enum KeyBits {
     Wide,
 }
 
-fn parse_rows(text: &str) -> Result<usize> {
+/// Calls a function that is generic over the key, with the width that `bits` names.
+macro_rules! with_key {
+    ($bits:expr, $function:ident($($argument:expr),*)) => {
+        match $bits {
+            $crate::bench::KeyBits::Narrow => $function::<u32>($($argument),*),
+            $crate::bench::KeyBits::Wide => $function::<u64>($($argument),*),
+        }
+    };
+}
+pub(crate) use with_key;
+
+pub(crate) fn parse_share(text: &str) -> Result<f64> {
+    let share = text.parse()?;
+    ensure!((0.0..=1.0).contains(&share), "it must be from 0 to 1");
+    Ok(share)
+}
+
+pub(crate) fn parse_multiple(text: &str) -> Result<f64> {
+    let multiple = text.parse()?;
+    ensure!((1.0..f64::INFINITY).contains(&multiple), "it must be 1 or more");
+    Ok(multiple)
+}
+
+/// The one of `all` that `text` names.
+pub(crate) fn named<T: Copy>(text: &str, all: &[T], name: impl Fn(T) -> &'static str) -> Result<T> {
+    let names = || all.iter().map(|&item| name(item)).collect::<Vec<_>>().join(", ");
+    all.iter()
+        .copied()
+        .find(|&item| name(item).eq_ignore_ascii_case(text))
+        .ok_or_else(|| anyhow!("the names are {}", names()))
+}
+
+/// Those of `all` that `text` names, with commas between them, or all for `all`.
+pub(crate) fn chosen<T: Copy>(text: &str, all: &[T], name: impl Fn(T) -> &'static str) -> Result<Chosen<T>> {
+    if text == "all" {
+        return Ok(Chosen(all.to_vec()));
+    }
+    let find =
+        |word| named(word, all, &name).map_err(|error| anyhow!("{word:?} is unknown; {error}, or all"));
+    text.split(',').map(find).collect::<Result<_>>().map(Chosen)
+}
+
+/// The items that one flag names: at least one.
+#[derive(Clone)]
+pub(crate) struct Chosen<T>(pub(crate) Vec<T>);
+
+pub(crate) fn parse_kernel(text: &str) -> Result<CrackKernel> {
+    named(text, &CrackKernel::ALL, CrackKernel::name)
+}
+
+pub(crate) fn parse_rows(text: &str) -> Result<usize> {
     let (rows, most): (u64, _) = (text.parse()?, MAX_SEGMENTS as u64 * SEGMENT_ROWS as u64 - 1);
     ensure!((1..=most).contains(&rows), "a column has from 1 to {most} rows");
     Ok(rows.try_into()?)
@@ -50,7 +103,8 @@ impl Setup {
         let asked = self.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
         let threads =
             asked.or_else(|| std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN);
-        Ok(Workers::new(Simd::detect()?, threads)?)
+        let start = if self.pin { Workers::pinned } else { Workers::new };
+        Ok(start(Simd::detect()?, threads)?)
     }
 }
 
@@ -98,4 +152,17 @@ pub(crate) fn progress(label: impl ToString, steps: usize) -> ProgressBar {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}");
     let bar = ProgressBar::new(steps as u64).with_message(label.to_string());
     bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+/// The row ids of a column of `rows`, in order.
+pub(crate) fn row_ids(rows: usize) -> Result<HugeBuffer<RowId>> {
+    let mut ids = HugeBuffer::zeroed(rows)?;
+    ids.iter_mut().zip(0..).for_each(|(id, position)| *id = RowId(position));
+    Ok(ids)
+}
+
+/// A digest of (key, row) pairs that does not depend on their order.
+pub(crate) fn digest<K: Key>(keys: &[K], rows: &[RowId]) -> u64 {
+    let pair = |(key, row): (&K, &RowId)| (key.widen() ^ 0x9E37_79B9).wrapping_mul(u64::from(row.0) * 2 + 1);
+    keys.iter().zip(rows).map(pair).fold(0, u64::wrapping_add)
 }

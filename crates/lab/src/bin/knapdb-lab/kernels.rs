@@ -5,14 +5,15 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use knapdb_index::Workers;
 use knapdb_kernels::{
-    Chain, Fanout, HugeBuffer, Key, KeyRange, Partitioner, Pool, Radix, RowId, SEGMENT_ROWS, Simd, Splitters,
-    crack_branching, gather,
+    Chain, CrackKernel, Cracker, Fanout, HugeBuffer, Key, KeyRange, Partitioner, Pool, Radix, RowId, RunMut,
+    SEGMENT_ROWS, Simd, Splitters, gather,
 };
 use knapdb_lab::{Answer, Data, Pattern, expected_answers};
 use serde_json::{Value, json};
 
-use crate::bench::{KeyBits, Setup, ensure_memory, median_of, progress, timed, warm_memory};
-use crate::report;
+use crate::bench::{
+    Setup, digest, ensure_memory, median_of, progress, row_ids, timed, warm_memory, with_key,
+};
 
 const SCAN_REPEATS: usize = 15;
 const REWRITE_REPEATS: usize = 3;
@@ -21,18 +22,14 @@ const BUCKET_BITS: u32 = 10;
 /// One row in this many is gathered.
 const GATHER_SHARE: usize = 50;
 
-#[derive(clap::Args)]
+#[derive(clap::Parser)]
 pub(crate) struct Args {
     #[command(flatten)]
-    setup: Setup,
+    pub(crate) setup: Setup,
 }
 
-pub(crate) fn run(args: &Args) -> Result<()> {
-    let rows = match args.setup.key_bits {
-        KeyBits::Narrow => measure::<u32>(&args.setup),
-        KeyBits::Wide => measure::<u64>(&args.setup),
-    };
-    Ok(report::print(&rows?, args.setup.json)?)
+pub(crate) fn run(args: &Args) -> Result<Vec<Value>> {
+    with_key!(args.setup.key_bits, measure(&args.setup))
 }
 
 struct Bench<'a, K> {
@@ -52,8 +49,7 @@ fn measure<K: Key>(setup: &Setup) -> Result<Vec<Value>> {
     ensure_memory(pair_bytes * 9 / 4)?;
     let workers = setup.workers()?;
     let keys = Data::Uniform.generate::<K>(setup.rows, setup.seed, &workers)?;
-    let mut rows = HugeBuffer::zeroed(setup.rows)?;
-    (0..).zip(rows.iter_mut()).for_each(|(position, row)| *row = RowId(position));
+    let rows = row_ids(setup.rows)?;
     warm_memory(pair_bytes)?;
 
     let mut bench = Bench { keys: &keys, rows: &rows, workers: &workers, results: Vec::new() };
@@ -166,14 +162,20 @@ impl<K: Key> Bench<'_, K> {
         let (mut keys, mut rows) =
             (HugeBuffer::zeroed(self.keys.len())?, HugeBuffer::zeroed(self.keys.len())?);
         let (pivot, mut baseline) = (K::MAX.shift_right(1), None);
-        for simd in [None].into_iter().chain(Simd::available().into_iter().map(Some)) {
+        let scalar = [
+            ("branching crack", CrackKernel::Branching),
+            ("predicated crack", CrackKernel::Predicated),
+            ("vectorized crack", CrackKernel::Vectorized),
+        ];
+        let scalar = scalar.map(|(name, kernel)| (name, Cracker { simd: Simd::PORTABLE, kernel }));
+        let vector =
+            Simd::available().into_iter().map(|simd| ("crack", Cracker { simd, kernel: CrackKernel::Simd }));
+        for (name, cracker) in scalar.into_iter().chain(vector) {
             let seconds = median_of(REWRITE_REPEATS, |_| {
                 keys.copy_from_slice(self.keys);
                 rows.copy_from_slice(self.rows);
-                let (below, seconds) = timed(|| match simd {
-                    Some(simd) => simd.crack(&mut keys, &mut rows, pivot),
-                    None => crack_branching(&mut keys, &mut rows, pivot),
-                });
+                let (below, seconds) =
+                    timed(|| cracker.in_two(RunMut { keys: &mut keys, rows: &mut rows }, pivot));
                 ensure!(
                     keys.iter().enumerate().all(|(at, &key)| (key < pivot) == (at < below)),
                     "a crack is wrong"
@@ -181,7 +183,7 @@ impl<K: Key> Bench<'_, K> {
                 ensure!(digest(&keys, &rows) == digest(self.keys, self.rows), "a crack lost rows");
                 Ok(seconds)
             })?;
-            let names = simd.map_or(["branching crack", "portable"], |simd| ["crack", simd.name()]);
+            let names = [name, cracker.simd.name()];
             let noted =
                 self.note(names, 1, size_of_val(self.keys) + size_of_val(self.rows), seconds, baseline);
             baseline.get_or_insert(noted);
@@ -219,7 +221,7 @@ impl<K: Key> Bench<'_, K> {
         pool: &Arc<Pool<K>>,
     ) -> Result<Vec<Vec<Chain<K>>>> {
         let segments: Vec<_> = self.keys.chunks(SEGMENT_ROWS).enumerate().collect();
-        let start = || (Partitioner::new(fanout, pool), Ok(()));
+        let start = || (Partitioner::new(fanout.clone(), pool), Ok(()));
         let lanes = self.workers.fold(
             self.workers.threads(),
             &segments,
@@ -293,10 +295,4 @@ fn read<K: Key, const STREAMS: usize>(simd: Simd, keys: &[K]) -> u128 {
                 .into()
         },
     )
-}
-
-/// A digest of (key, row) pairs that does not depend on their order.
-pub(crate) fn digest<K: Key>(keys: &[K], rows: &[RowId]) -> u64 {
-    let pair = |(key, row): (&K, &RowId)| (key.widen() ^ 0x9E37_79B9).wrapping_mul(u64::from(row.0) * 2 + 1);
-    keys.iter().zip(rows).map(pair).fold(0, u64::wrapping_add)
 }

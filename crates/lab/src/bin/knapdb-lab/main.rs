@@ -3,7 +3,12 @@
 mod bench;
 mod index;
 mod kernels;
+mod partition;
+mod plot;
+mod published;
+mod reconstruct;
 mod report;
+mod rewire;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -20,18 +25,31 @@ enum Command {
     Index(index::Args),
     /// Time each kernel on each back end, beside this machine's read bandwidth
     Kernels(kernels::Args),
+    /// Time radix partitioning, one optimization at a time
+    Partition(partition::Args),
+    /// Time a rewired vector and rewired partitioning, beside copying
+    Rewire(rewire::Args),
+    /// Time each way to fetch other columns for the rows that cracking finds
+    Reconstruct(reconstruct::Args),
+    /// Rerun every published comparison, and print each claim beside the result here
+    Published(published::Args),
     /// Print the names of the strategies
     List,
 }
 
 fn run(command: Command) -> Result<()> {
-    match command {
-        Command::Index(args) => index::run(&args),
-        Command::Kernels(args) => kernels::run(&args),
+    let (rows, setup) = match command {
+        Command::Index(args) => (index::run(&args)?, args.setup),
+        Command::Kernels(args) => (kernels::run(&args)?, args.setup),
+        Command::Partition(args) => (partition::run(&args)?, args.setup),
+        Command::Rewire(args) => (rewire::run(&args)?, args.setup),
+        Command::Reconstruct(args) => (reconstruct::run(&args)?, args.setup),
+        Command::Published(args) => return Ok(report::print(&published::run(&args)?, args.json)?),
         Command::List => {
-            Ok(Strategy::ALL.iter().try_for_each(|strategy| writeln!(io::stdout(), "{strategy}"))?)
+            return Ok(Strategy::ALL.iter().try_for_each(|strategy| writeln!(io::stdout(), "{strategy}"))?);
         }
-    }
+    };
+    Ok(report::print(&rows, setup.json)?)
 }
 
 fn main() -> ExitCode {

@@ -1,6 +1,8 @@
 //! Each back end against the portable one, and that one against a plain loop.
 
-use std::sync::Arc;
+mod crack;
+mod partition;
+mod rewire;
 
 use fastrand::Rng;
 use knapdb_kernels::*;
@@ -79,124 +81,6 @@ fn assert_same_pairs<K: Key>(original: &[K], keys: &[K], rows: &[RowId]) {
     let mut sorted = rows.to_vec();
     sorted.sort_unstable();
     assert_eq!(sorted, row_ids(original.len()));
-}
-
-fn cracks_agree<K: Key>() {
-    for (mut rng, original) in columns::<K>() {
-        for pivot in [K::MIN, K::MAX, near(&mut rng, &original), near(&mut rng, &original)] {
-            for simd in Simd::available().into_iter().map(Some).chain([None]) {
-                let (mut keys, mut rows) = (original.clone(), row_ids(original.len()));
-                let below = match simd {
-                    Some(simd) => simd.crack(&mut keys, &mut rows, pivot),
-                    None => crack_branching(&mut keys, &mut rows, pivot),
-                };
-                assert!(keys[..below].iter().all(|&key| key < pivot), "{simd:?}");
-                assert!(keys[below..].iter().all(|&key| key >= pivot), "{simd:?}");
-                assert_same_pairs(&original, &keys, &rows);
-            }
-        }
-    }
-}
-
-#[test]
-fn cracking_splits_at_the_pivot_and_loses_nothing() {
-    cracks_agree::<u32>();
-    cracks_agree::<u64>();
-}
-
-fn fanouts<K: Key>(rng: &mut Rng, keys: &[K]) -> [Fanout<K>; 2] {
-    let domain =
-        keys.iter().min().zip(keys.iter().max()).map_or(KeyRange::ALL, |(&a, &b)| KeyRange::new(a, b));
-    let mut cuts: Vec<_> = (0..rng.usize(..600)).map(|_| near(rng, keys)).collect();
-    cuts.retain(|&cut| domain.low <= cut && cut < domain.high);
-    cuts.sort_unstable();
-    cuts.dedup();
-    [Fanout::Radix(Radix::new(domain, rng.u32(1..=10))), Fanout::Splitters(Splitters::new(domain, &cuts))]
-}
-
-fn contents<K: Key>(chain: &Chain<K>) -> (Vec<K>, Vec<RowId>) {
-    let mut all = (Vec::new(), Vec::new());
-    chain.for_each_run::<true>(0..chain.len(), |keys, rows| {
-        all.0.extend(keys);
-        all.1.extend(rows);
-    });
-    all
-}
-
-fn partitions_agree<K: Key>() {
-    for (mut rng, keys) in columns::<K>() {
-        let rows = row_ids(keys.len());
-        for fanout in fanouts(&mut rng, &keys).map(Arc::new) {
-            let bounds: Vec<_> = (0..fanout.buckets()).map(|bucket| fanout.keys(bucket)).collect();
-            let mut expected = vec![(Vec::new(), Vec::new()); bounds.len()];
-            for (&key, &row) in keys.iter().zip(&rows) {
-                let bucket = bounds.partition_point(|bounds| bounds.high < key);
-                assert!(bounds[bucket].contains(key) && fanout.bucket(key) == bucket);
-                expected[bucket].0.push(key);
-                expected[bucket].1.push(row);
-            }
-            for simd in Simd::available() {
-                let mut partitioner = Partitioner::new(&fanout, &Pool::new(keys.len()));
-                let cut = rng.usize(..=keys.len());
-                partitioner.reserve(cut).unwrap();
-                partitioner.push_rows(simd, &keys[..cut], &rows[..cut]);
-                partitioner.reserve(keys.len() - cut).unwrap();
-                partitioner.push(simd, &keys[cut..], RowId(cut as u32));
-                for (bucket, expected) in expected.iter().enumerate() {
-                    let mut seen = Vec::<RowId>::new();
-                    partitioner.for_each_run::<true>(bucket, |_, rows| seen.extend(rows));
-                    assert_eq!((partitioner.len(bucket), &seen), (seen.len(), &expected.1), "{simd:?}");
-                }
-                let finished: Vec<_> = partitioner.finish().iter().map(contents).collect();
-                assert_eq!(finished, expected, "{simd:?}");
-            }
-        }
-    }
-}
-
-#[test]
-fn partitioning_is_stable_and_readable_at_every_step() {
-    partitions_agree::<u32>();
-    partitions_agree::<u64>();
-}
-
-fn splits_agree<K: Key>() {
-    for (mut rng, original) in columns::<K>() {
-        let halves = Arc::new(Fanout::Radix(Radix::new(KeyRange::ALL, 1)));
-        let pieces = Radix::new(KeyRange::<K>::ALL, rng.u32(1..=8));
-        for simd in Simd::available() {
-            let pool = Pool::new(original.len());
-            let mut partitioner = Partitioner::new(&halves, &pool);
-            partitioner.reserve(original.len()).unwrap();
-            partitioner.push(simd, &original, RowId(0));
-            let (chain, ends) =
-                simd.split(&partitioner.finish(), pieces, &pool, &mut Default::default()).unwrap();
-            let (keys, rows) = contents(&chain);
-            assert_same_pairs(&original, &keys, &rows);
-            for (position, &key) in keys.iter().enumerate() {
-                assert!(pieces.keys(ends.partition_point(|&end| end <= position)).contains(key), "{simd:?}");
-            }
-        }
-    }
-}
-
-#[test]
-fn splitting_orders_by_piece() {
-    splits_agree::<u32>();
-    splits_agree::<u64>();
-}
-
-#[test]
-fn a_dropped_chain_gives_its_blocks_back() {
-    let (pool, fanout) = (Pool::<u32>::new(100_000), Arc::new(Fanout::Radix(Radix::new(KeyRange::ALL, 2))));
-    let sizes = [(); 3].map(|()| {
-        let mut partitioner = Partitioner::new(&fanout, &pool);
-        partitioner.reserve(100_000).unwrap();
-        partitioner.push(Simd::PORTABLE, &vec![5; 100_000], RowId(0));
-        drop(partitioner.finish());
-        pool.bytes()
-    });
-    assert!(sizes[0] >= 800_000 && sizes == [sizes[0]; 3], "{sizes:?}");
 }
 
 #[test]

@@ -1,50 +1,21 @@
-//! Crack in two: reorder keys and their rows in place, around a pivot.
+//! The SIMD cracking kernel: each vector is split in a register, and stored at both cursors.
 
 use crate::simd::Kernel;
 use crate::vector::{Vector, prefetch};
-use crate::{Key, RowId, Simd};
+use crate::{Key, RowId, RunMut, Simd};
 
 /// Vectors read for each choice of a side, which is the loop's one unpredictable branch.
 const STRIDE_VECTORS: usize = 8;
 /// How far ahead of each read position memory is asked for.
 const READ_AHEAD_ROWS: usize = 1024;
 
-impl Simd {
-    /// Moves the keys below `pivot` to the front, each with its row, and returns how many they are.
-    ///
-    /// # Panics
-    /// If `keys` and `rows` differ in length.
-    pub fn crack<K: Key>(self, keys: &mut [K], rows: &mut [RowId], pivot: K) -> usize {
-        assert_eq!(keys.len(), rows.len());
-        if pivot == K::MIN {
-            return 0;
-        }
-        K::dispatch(self, Crack { keys, rows, last_left: pivot.wrapping_sub(K::truncate(1)) })
-    }
-}
-
-/// The textbook form of [`Simd::crack`]: two cursors that skip keys already on their side.
-///
-/// # Panics
-/// If `keys` and `rows` differ in length.
-pub fn crack_branching<K: Key>(keys: &mut [K], rows: &mut [RowId], pivot: K) -> usize {
+pub(super) fn crack<K: Key>(simd: Simd, run: RunMut<K>, pivot: K) -> usize {
+    let RunMut { keys, rows } = run;
     assert_eq!(keys.len(), rows.len());
-    let (mut left, mut right) = (0, keys.len());
-    loop {
-        while left < right && keys[left] < pivot {
-            left += 1;
-        }
-        while left < right && keys[right - 1] >= pivot {
-            right -= 1;
-        }
-        if left == right {
-            return left;
-        }
-        right -= 1;
-        keys.swap(left, right);
-        rows.swap(left, right);
-        left += 1;
+    if pivot == K::MIN {
+        return 0;
     }
+    K::dispatch(simd, Crack { keys, rows, last_left: pivot.wrapping_sub(K::truncate(1)) })
 }
 
 struct Crack<'a, K> {
