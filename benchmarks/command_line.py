@@ -3,6 +3,7 @@
 import json
 import subprocess
 import threading
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -40,6 +41,21 @@ class CommandLine:
         if "" in lines:
             raise SystemExit(f"knapdb stopped at: {queries[lines.index('')]}")
         return lines
+
+    def change(self, statements: Sequence[str]) -> None:
+        """Runs statements that print nothing, and waits until they are done."""
+        self.ask_unparsed([";".join([*statements, "SELECT 1"])])
+
+    def timed(self, queries: Sequence[str]) -> tuple[float, list[list[Row]]]:
+        """The seconds that the queries take together, and the rows of each."""
+        began = time.perf_counter()
+        lines = self.ask_unparsed(queries)
+        return time.perf_counter() - began, [json.loads(line) for line in lines]
+
+    def cpu_seconds(self) -> float:
+        """The processor time that it has used. This needs Linux."""
+        threads = Path(f"/proc/{self._process.pid}/task").glob("*/schedstat")
+        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
     def ask(self, queries: Sequence[str]) -> list[list[Row]]:
         """The rows of each query."""

@@ -1,10 +1,11 @@
 //! Turning a query's time budget into rows of indexing (after the greedy cost models of Holanda,
 //! "Progressive Indexes", 2021, but calibrated by the running queries themselves).
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::Workers;
+use crate::{Deleted, Workers};
 
 /// Helpers are woken for indexing only if this much of the budget is left.
 const TIME_WORTH_A_THREAD: Duration = Duration::from_micros(200);
@@ -61,6 +62,8 @@ pub struct Query<'a> {
     pub workers: &'a Workers,
     /// Its budget, counted from when the query was made.
     pub budget: Budget,
+    /// The rows that it does not see.
+    pub deleted: Option<Arc<Deleted>>,
     /// Keys read so far, from the column or from the index.
     pub rows_read: usize,
     /// Time spent on indexing so far.
@@ -71,11 +74,18 @@ pub struct Query<'a> {
 impl<'a> Query<'a> {
     /// A query that starts now.
     pub fn new(workers: &'a Workers, budget: Budget) -> Self {
-        Self { workers, budget, rows_read: 0, indexing: Duration::ZERO, started: Instant::now() }
+        Self {
+            workers,
+            budget,
+            deleted: None,
+            rows_read: 0,
+            indexing: Duration::ZERO,
+            started: Instant::now(),
+        }
     }
 
     /// When `budget` runs out, given what a scan for this query takes. `None` if it buys nothing.
-    pub(crate) fn deadline(&self, budget: Budget, scan: Duration) -> Option<Instant> {
+    pub fn deadline(&self, budget: Budget, scan: Duration) -> Option<Instant> {
         budget.time(scan).map(|time| self.started + time)
     }
 

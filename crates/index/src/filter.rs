@@ -31,7 +31,7 @@ impl<'a, K: Key> Overlap<'a, K> {
 
 /// The ranges that share a key with `bounds`.
 #[inline]
-pub(crate) fn touching<K: Key>(ranges: &[KeyRange<K>], bounds: KeyRange<K>) -> &[KeyRange<K>] {
+pub fn touching<K: Key>(ranges: &[KeyRange<K>], bounds: KeyRange<K>) -> &[KeyRange<K>] {
     let rest = &ranges[ranges.partition_point(|range| range.high < bounds.low)..];
     &rest[..rest.partition_point(|range| range.low <= bounds.high)]
 }

@@ -5,16 +5,17 @@ use std::time::Instant;
 
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, RowId, Run, Totals};
 
-use crate::{Folded, Measure, Query, Workers};
+use crate::{Deleted, Folded, Measure, Query, Workers};
 
 /// An index over one immutable column.
 ///
 /// - Whatever its state, it gives the answers of a scan. Only float sums may differ, by rounding.
-/// - `ranges` are sorted, disjoint and do not wrap. NULL rows are in no range.
+/// - `ranges` are sorted, disjoint and do not wrap. NULL rows are in no range, and neither are the
+///   query's deleted rows.
 /// - Any number of threads may call any method at once.
 /// - A query may also build some of the index. If memory for that is refused, it still answers.
 /// - `auto` and the progressive strategies keep to the query's budget. The other published ones do
-///   all that their algorithm does for a query, and their steps are as long as a crack.
+///   all that their algorithm does for a query, and their first step is as long as a first query.
 pub trait RangeIndex<K: Key>: Send + Sync {
     /// The rows whose key is in `ranges`, each once, in any order.
     fn select(&self, ranges: &[KeyRange<K>], query: &mut Query) -> Vec<RowId>;
@@ -26,10 +27,19 @@ pub trait RangeIndex<K: Key>: Send + Sync {
     /// `deadline`. It returns at once if there is nothing to do, or other threads are doing it all.
     fn advance(&self, workers: &Workers, deadline: Instant) -> Result<(), OutOfMemory>;
 
+    /// Tells it of deletions before a query does, so that [`RangeIndex::advance`] can fold them in.
+    fn expect(&self, _deleted: &Arc<Deleted>) {}
+
+    /// Offers rows from beyond the column as pending inserts, and says whether it took them. They
+    /// are then in every answer, and can be neither deleted nor measured.
+    fn insert(&self, _rows: Run<K>, _workers: &Workers) -> bool {
+        false
+    }
+
     /// Whether [`RangeIndex::advance`] has nothing left to do. This is cheap to ask.
     fn is_settled(&self) -> bool;
 
-    /// How far it has come.
+    /// How far it has come. This is cheap too.
     fn status(&self) -> Status;
 
     /// Shows `visit` every row that it has copied, once, piece by piece. Those are the rows of the
@@ -113,7 +123,7 @@ impl Aggregates {
 }
 
 /// Fetching a value by its row id costs about as much as scanning this many rows.
-pub(crate) const GATHER_COST_ROWS: usize = 40;
+pub const GATHER_COST_ROWS: usize = 40;
 const GATHER_TASK_ROWS: usize = 8192;
 
 pub(crate) fn gather_fold(measure: &dyn Measure, rows: &[RowId], workers: &Workers) -> Folded {

@@ -20,7 +20,9 @@
 
 mod auto;
 mod budget;
+mod deleted;
 mod filter;
+mod holistic;
 mod index;
 mod keys;
 mod measure;
@@ -31,8 +33,10 @@ mod strategy;
 mod workers;
 
 pub use budget::{Budget, Query};
-pub use filter::{Overlap, holds, mark_any};
-pub use index::{Aggregates, PieceView, RangeIndex, State, Status, Wanted};
+pub use deleted::Deleted;
+pub use filter::{Overlap, holds, mark_any, touching};
+pub use holistic::{Usage, Weight};
+pub use index::{Aggregates, GATHER_COST_ROWS, PieceView, RangeIndex, State, Status, Wanted};
 pub use keys::{Keys, PlainKeys, SegmentInfo, is_clustered, sample_rows};
 pub use measure::{Folded, Measure};
 pub use published::progressive::{Pacing, UnknownPacing};

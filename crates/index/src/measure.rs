@@ -62,6 +62,16 @@ impl Folded {
         );
     }
 
+    /// What is left without `removed`, the aggregate of some of its rows, if that can be told.
+    pub fn without(self, removed: Self) -> Option<Self> {
+        match (self, removed) {
+            (Self::Sum(sum), Self::Sum(removed)) => Some(Self::Sum(sum - removed)),
+            (Self::Min(min), Self::Min(removed)) => (min < removed).then_some(self),
+            (Self::Max(max), Self::Max(removed)) => (max > removed).then_some(self),
+            _ => None,
+        }
+    }
+
     /// Takes in the same aggregate of other rows.
     ///
     /// # Panics

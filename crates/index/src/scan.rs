@@ -95,9 +95,10 @@ impl<K: Key> Scan<K> {
         let narrow =
             |(segment, overlap)| (segment, if let Overlap::Some(some) = overlap { some } else { ranges });
         let tasks: Vec<_> = self.overlaps(first, ranges).map(narrow).collect();
-        let simd = query.workers.simd();
+        let (simd, deleted) = (query.workers.simd(), query.deleted.clone());
         let parts = self.run(&tasks, query, Vec::new, |rows, mask, (segment, ranges)| {
             self.keys.matches(simd, segment, ranges, mask);
+            mask.subtract(deleted.as_ref().and_then(|deleted| deleted.mask(segment)).unwrap_or_default());
             mask.append_rows(simd, segment, rows);
         });
         parts.for_each(|rows| found.extend(rows));
@@ -113,6 +114,9 @@ impl<K: Key> Scan<K> {
         answer: &mut Aggregates,
     ) {
         let (simd, segments) = (query.workers.simd(), self.keys.segments());
+        let deleted = query.deleted.clone();
+        let deleted_in = |segment| deleted.as_ref().and_then(|deleted| deleted.mask(segment));
+        let has_gaps = |segment: usize| segments[segment].nulls > 0 || deleted_in(segment).is_some();
         let measures_in = |segment| {
             let needed = remainder.measures_from.iter().map(move |&from| from <= segment);
             wanted
@@ -125,7 +129,7 @@ impl<K: Key> Scan<K> {
         let mut tasks = Vec::new();
         for (segment, overlap) in self.overlaps(remainder.first(), ranges) {
             match overlap {
-                Overlap::All if segments[segment].nulls == 0 => {
+                Overlap::All if !has_gaps(segment) => {
                     if segment >= remainder.keys_from {
                         answer.keys.merge(self.whole_segment(simd, segment, wanted.key_totals));
                     }
@@ -141,11 +145,12 @@ impl<K: Key> Scan<K> {
         let parts = self.run(&tasks, query, start, |(part, rows), mask, (segment, ranges)| {
             let counts = segment >= remainder.keys_from;
             let fetches = measures_in(segment).next().is_some();
-            if fetches || !wanted.key_totals || segments[segment].nulls > 0 {
+            if fetches || !wanted.key_totals || has_gaps(segment) {
                 self.keys.matches(simd, segment, ranges, mask);
+                mask.subtract(deleted_in(segment).unwrap_or_default());
             }
             if counts && wanted.key_totals {
-                let valid = (segments[segment].nulls > 0).then(|| mask.words());
+                let valid = has_gaps(segment).then(|| mask.words());
                 part.keys.merge(self.totals(simd, segment, ranges, valid));
             } else if counts {
                 part.keys.count += mask.count(simd) as u64;
@@ -160,14 +165,17 @@ impl<K: Key> Scan<K> {
         parts.for_each(|(part, _)| answer.merge(&part));
     }
 
-    /// The totals of a segment's keys in `ranges`. With NULLs in it, `matching` names those rows.
+    /// The totals of a segment's keys in `ranges`. With gaps in it, `matching` names those rows.
     fn totals(&self, simd: Simd, segment: usize, ranges: &[KeyRange<K>], matching: Option<&[u64]>) -> Totals {
         let mut totals = Totals::default();
         self.keys.for_each_batch(simd, segment, &mut |first, keys| match matching {
             None => add_totals(simd, keys, ranges, &mut totals),
             Some(matching) => {
-                for (offset, &key) in keys.iter().enumerate() {
-                    totals.merge(Totals::repeated(key, Mask::is_set(matching, first + offset).into()));
+                for (keys, &(mut word)) in keys.chunks(64).zip(&matching[first / 64..]) {
+                    while word != 0 {
+                        totals.merge(Totals::repeated(keys[word.trailing_zeros() as usize], 1));
+                        word &= word - 1;
+                    }
                 }
             }
         });

@@ -16,6 +16,8 @@ use crate::{Keys, Pacing, RangeIndex, is_clustered};
 /// The bounds of a published algorithm's pieces, its buffers and its half-empty blocks come to about
 /// this share of one copy of the column.
 const OVERHEAD_SHARE: usize = 8;
+/// However few the rows, each bucket has a block and a buffer. `auto` then has few buckets.
+const FIXED_BYTES: usize = 8 << 20;
 
 /// Lists the published strategies, each with its name, what starts it, and the copies of the column
 /// that it can hold at once.
@@ -119,6 +121,9 @@ pub struct Options {
     pub min_piece_rows: usize,
     /// How much a progressive strategy does with each query.
     pub pacing: Pacing,
+    /// Whether a query waits for a latch that a step in the background holds, as in the publications.
+    /// If not, it scans.
+    pub waits_for_steps: bool,
 }
 
 impl Options {
@@ -133,6 +138,7 @@ impl Default for Options {
             kernel: CrackKernel::default(),
             min_piece_rows: Self::MIN_PIECE_ROWS,
             pacing: Pacing::default(),
+            waits_for_steps: false,
         }
     }
 }
@@ -159,8 +165,8 @@ impl Strategy {
     pub fn peak_bytes<K: Key>(self, rows: usize) -> usize {
         let copy = rows * Pairs::<K>::ROW_BYTES;
         match self.published::<K>() {
-            Some((_, copies)) => copies * copy + copy / OVERHEAD_SHARE,
-            None if self == Self::Auto => Auto::<K>::peak_bytes(rows),
+            Some((_, copies)) => copies * copy + copy / OVERHEAD_SHARE + FIXED_BYTES,
+            None if self == Self::Auto => Auto::<K>::peak_bytes(rows) + FIXED_BYTES / 16,
             None => 0,
         }
     }

@@ -38,6 +38,19 @@ impl Totals {
         }
     }
 
+    /// What is left without `removed`, the totals of some of its keys, if that can be told.
+    pub fn without(self, removed: Self) -> Option<Self> {
+        let keeps_ends = self.min == self.max || (self.min < removed.min && removed.max < self.max);
+        match self.count - removed.count {
+            0 => Some(Self::default()),
+            count => (keeps_ends || removed.count == 0).then_some(Self {
+                count,
+                sum: self.sum - removed.sum,
+                ..self
+            }),
+        }
+    }
+
     /// Takes in the totals of other keys.
     #[inline]
     pub fn merge(&mut self, other: Self) {

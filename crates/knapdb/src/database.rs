@@ -91,6 +91,13 @@ impl Database {
         })
     }
 
+    /// Adds Arrow data at the end of a table, whole or not at all, and returns how many rows it had.
+    ///
+    /// Columns are matched by name, and converted as `CAST` does if their types differ.
+    pub fn append(&self, name: &str, data: impl RecordBatchReader) -> Result<u64> {
+        guarded(|| statement::append(&self.0, name, data))
+    }
+
     /// Runs one SQL statement.
     pub fn query(&self, sql: &str) -> Result<Rows> {
         self.query_with(sql, &[])

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result as DfResult, ScalarValue, ToDFSchema, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::utils::conjunction;
@@ -17,7 +17,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
-use knapdb_store::{Filter, Indexer, Snapshot, Table, Top};
+use knapdb_store::{Filter, Indexer, Snapshot, Table, Top, with_places};
 use parking_lot::Mutex;
 
 use crate::Result;
@@ -28,7 +28,7 @@ use crate::filter::{Condition, bind};
 /// A table's rows, and what belongs with them.
 pub(crate) struct Stored {
     pub(crate) name: String,
-    pub(crate) table: Table,
+    pub(crate) table: Arc<Table>,
     pub(crate) schema: SchemaRef,
     pub(crate) indexer: Arc<Indexer>,
     pub(crate) defaults: HashMap<String, Expr>,
@@ -60,6 +60,26 @@ impl Stored {
 pub(crate) struct Pins(Mutex<Vec<(Arc<Stored>, Arc<Snapshot>)>>);
 
 impl Pins {
+    /// Pins the tables that `plan` reads as they all were at one moment.
+    pub(crate) fn pin_all(&self, plan: &LogicalPlan) -> DfResult<()> {
+        let mut tables = Vec::new();
+        plan.apply_with_subqueries(|node| {
+            if let LogicalPlan::TableScan(scan) = node {
+                tables.extend(KnapTable::behind(&scan.source).map(|table| table.stored));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        // If none has changed by a second look, none changed between the two.
+        loop {
+            let pins: Vec<_> =
+                tables.iter().map(|stored| (Arc::clone(stored), stored.table.snapshot())).collect();
+            if pins.iter().all(|(stored, snapshot)| Arc::ptr_eq(snapshot, &stored.table.snapshot())) {
+                *self.0.lock() = pins;
+                return Ok(());
+            }
+        }
+    }
+
     fn snapshot(&self, stored: &Arc<Stored>) -> Arc<Snapshot> {
         let mut pins = self.0.lock();
         if let Some((_, snapshot)) = pins.iter().find(|(pinned, _)| Arc::ptr_eq(pinned, stored)) {
@@ -79,11 +99,22 @@ pub(crate) struct KnapTable {
     pub(crate) conditions: Vec<Condition>,
     pub(crate) slots: Vec<ScalarValue>,
     pub(crate) top: Option<Top>,
+    /// Whether the order of its rows makes no difference.
+    pub(crate) any_order: bool,
+    /// Whether it has one more column, which says where each row is.
+    pub(crate) has_places: bool,
 }
 
 impl KnapTable {
     pub(crate) fn new(stored: Stored) -> Self {
-        Self { stored: Arc::new(stored), conditions: Vec::new(), slots: Vec::new(), top: None }
+        Self {
+            stored: Arc::new(stored),
+            conditions: Vec::new(),
+            slots: Vec::new(),
+            top: None,
+            any_order: false,
+            has_places: false,
+        }
     }
 
     /// The KnapDB table behind a plan's source, if it is one.
@@ -131,7 +162,7 @@ impl fmt::Debug for KnapTable {
 #[async_trait]
 impl TableProvider for KnapTable {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.stored.schema)
+        if self.has_places { with_places(&self.stored.schema) } else { Arc::clone(&self.stored.schema) }
     }
 
     fn table_type(&self) -> TableType {
@@ -158,17 +189,18 @@ impl TableProvider for KnapTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
-        let every_column = || (0..self.stored.schema.fields().len()).collect();
+        let every_column = || (0..self.schema().fields().len()).collect();
         let columns = projection.cloned().unwrap_or_else(every_column);
         // DataFusion goes on simplifying a filter after it was claimed, and may leave the allow-list.
         let (exact, others): (Vec<_>, Vec<_>) =
             filters.iter().cloned().partition(|filter| self.is_exact(filter));
         let lookup = self.lookup(state, &exact)?;
         let Some(others) = conjunction(others) else {
-            return Ok(Arc::new(ScanExec::new(lookup, columns, limit, self.top)?));
+            return Ok(Arc::new(ScanExec::new(self, lookup, columns, limit)?));
         };
         let others = state.create_physical_expr(others, &self.schema().to_dfschema()?)?;
-        let rows = Arc::new(ScanExec::new(lookup, every_column(), None, None)?);
+        let rows =
+            Arc::new(ScanExec::new(&Self { top: None, ..self.clone() }, lookup, every_column(), None)?);
         Ok(Arc::new(FilterExecBuilder::new(others, rows).apply_projection(Some(columns))?.build()?))
     }
 }
@@ -191,6 +223,11 @@ impl Lookup {
             filters: bind(&self.conditions, slots)?,
             conditions: Arc::clone(&self.conditions),
         })
+    }
+
+    /// The same filters over no rows, for a plan that is kept and must not keep old rows alive.
+    pub(crate) fn detached(&self) -> Self {
+        Self { snapshot: Arc::new(Snapshot::empty(Arc::clone(&self.stored.schema))), ..self.clone() }
     }
 
     pub(crate) fn column_name(&self, column: usize) -> &str {

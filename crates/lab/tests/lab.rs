@@ -120,3 +120,10 @@ fn a_column_of_a_parquet_file_is_measured_and_its_name_stays_text() {
     assert!(std::fs::read_to_string(plot).unwrap().contains("4444 rows (&lt;b&gt;)"));
     assert!(run(&format!("{args} --column price")).unwrap_err().contains("the columns are"));
 }
+
+#[test]
+fn updates_are_rippled_or_scanned() {
+    let rows = rows("updates --strategy all --rows 70000 --queries 100 --key-bits 64");
+    let inserts = |name| &rows.iter().find(|row| row["strategy"] == name).unwrap()["inserts"];
+    assert_eq!(["crack", "auto"].map(inserts), ["rippled", "scanned"]);
+}

@@ -4,16 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
-use knapdb_index::{Aggregates, Options, Query, RangeIndex, Status, Strategy, Wanted, Workers};
+use knapdb_index::{Aggregates, Deleted, Options, Query, RangeIndex, Status, Strategy, Wanted, Workers};
 use knapdb_kernels::{KeyRange, OutOfMemory, RowId};
-use parking_lot::RwLock;
 
 use crate::column::{Column, cast_ranges};
-use crate::indexer::Reservation;
-
-/// Where a column's index lives, if it has one. Emptying the slot drops the index, once the
-/// queries that are using it are done.
-pub(crate) type Slot = RwLock<Option<Arc<ColumnIndex>>>;
+use crate::memory::Reservation;
 
 /// One column's index, over all shards.
 #[derive(Clone, Debug)]
@@ -22,7 +17,7 @@ pub struct IndexInfo {
     pub column: usize,
     /// How it is indexed.
     pub strategy: Strategy,
-    /// How far it has come.
+    /// How far it has come. Its bytes include those of the copies in its order.
     pub status: Status,
     /// The look-ups that it has served.
     pub queries: u64,
@@ -71,7 +66,6 @@ impl ColumnIndex {
     }
 
     pub(crate) fn select(&self, ranges: &[KeyRange<u64>], query: &mut Query) -> Vec<RowId> {
-        self.queries.fetch_add(1, Ordering::Relaxed);
         either!(self, index => index.select(&cast_ranges(ranges), query))
     }
 
@@ -81,12 +75,19 @@ impl ColumnIndex {
         wanted: Wanted,
         query: &mut Query,
     ) -> Aggregates {
-        self.queries.fetch_add(1, Ordering::Relaxed);
         either!(self, index => index.aggregate(&cast_ranges(ranges), wanted, query))
     }
 
     pub(crate) fn advance(&self, workers: &Workers, deadline: Instant) -> Result<(), OutOfMemory> {
         either!(self, index => index.advance(workers, deadline))
+    }
+
+    pub(crate) fn expect(&self, deleted: &Arc<Deleted>) {
+        either!(self, index => index.expect(deleted));
+    }
+
+    pub(crate) fn count_query(&self) {
+        self.queries.fetch_add(1, Ordering::Relaxed);
     }
 
     pub(crate) fn is_settled(&self) -> bool {

@@ -1,56 +1,23 @@
-//! Which columns get an index, and the settings, threads and memory that they share.
+//! Which columns get an index or a cover, and the settings and threads that they share.
 
 use std::num::NonZeroUsize;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
-use knapdb_index::{Budget, Options, Pacing, Strategy, Workers};
-use knapdb_kernels::{CrackKernel, Simd};
-use parking_lot::{Mutex, RwLock};
+use knapdb_index::{GATHER_COST_ROWS, Strategy, Workers};
+use knapdb_kernels::Simd;
 
-use crate::Error;
-use crate::index::{ColumnIndex, Slot};
-use crate::shard::Shard;
+use crate::cover::Cover;
+use crate::index::ColumnIndex;
+use crate::registry::Registry;
+use crate::slot::Slot;
 use crate::tuner::{Busy, Tuner};
+use crate::{Error, Settings, Table};
 
-/// How columns are indexed.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
-    /// The kind of index.
-    pub strategy: Strategy,
-    /// The loop that a published strategy cracks with.
-    pub crack_kernel: CrackKernel,
-    /// How much a progressive strategy does with each query.
-    pub pacing: Pacing,
-    /// The most that a query may take while it indexes.
-    pub budget: Budget,
-    /// Whether idle time is used to finish indexes.
-    pub background: bool,
-    /// The most memory for all indexes together.
-    pub index_memory_bytes: usize,
-    /// Fewer rows than this are scanned. Zero indexes every filtered column.
-    pub min_index_rows: usize,
-    /// The threads of one query.
-    pub threads: NonZeroUsize,
-}
-
-impl Settings {
-    /// A budget in scans never comes to less than this, about what planning a statement takes.
-    pub const BUDGET_FLOOR: Duration = Duration::from_millis(1);
-    /// Below this, a scan from cache is over about as soon as a statement can be read and answered.
-    pub const MIN_INDEX_ROWS: usize = 100_000;
-
-    /// What an index that is opened now is opened with. `auto` has no use for a kernel or a pacing.
-    fn options(&self, strategy: Strategy) -> Options {
-        let plain = Options { force: true, ..Options::default() };
-        let min_piece_rows = if self.min_index_rows == 0 { 0 } else { plain.min_piece_rows };
-        match strategy {
-            Strategy::Auto => plain,
-            _ => Options { kernel: self.crack_kernel, pacing: self.pacing, min_piece_rows, ..plain },
-        }
-    }
-}
+/// So many uses do not count towards evicting another: they could be chance.
+const CHANCE_USES: f64 = 10.0;
+/// A column is copied in the order of a key once fetching it has cost about this many scans.
+const SCANS_WORTH_A_COPY: f64 = 2.0;
 
 /// The settings and threads that one operation runs under, from start to end.
 pub(crate) struct Context {
@@ -64,48 +31,6 @@ pub struct Indexer {
     tuner: Tuner,
 }
 
-/// What the tuner's thread shares with the indexer.
-pub(crate) struct Registry {
-    context: RwLock<Arc<Context>>,
-    slots: Mutex<Vec<Weak<Slot>>>,
-    reserved_bytes: Arc<AtomicUsize>,
-}
-
-/// A share of the memory budget, given back on drop.
-pub(crate) struct Reservation {
-    bytes: usize,
-    all: Arc<AtomicUsize>,
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        self.all.fetch_sub(self.bytes, Ordering::Relaxed);
-    }
-}
-
-impl Registry {
-    pub(crate) fn context(&self) -> Arc<Context> {
-        Arc::clone(&self.context.read())
-    }
-
-    /// Every index with its slot, the most used first.
-    pub(crate) fn indexes(&self) -> Vec<(Arc<Slot>, Arc<ColumnIndex>)> {
-        let slots: Vec<_> = self.slots.lock().iter().filter_map(Weak::upgrade).collect();
-        let filled = |slot: Arc<Slot>| Some((Arc::clone(&slot), slot.read().clone()?));
-        let mut indexes: Vec<_> = slots.into_iter().filter_map(filled).collect();
-        indexes.sort_by_cached_key(|(_, index)| std::cmp::Reverse(index.queries()));
-        indexes
-    }
-
-    fn reserve(&self, needed: usize, limit: usize) -> Result<Reservation, Error> {
-        let add = |reserved: usize| reserved.checked_add(needed).filter(|&total| total <= limit);
-        match self.reserved_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add) {
-            Ok(_) => Ok(Reservation { bytes: needed, all: Arc::clone(&self.reserved_bytes) }),
-            Err(reserved) => Err(Error::NoRoom { needed, free: limit.saturating_sub(reserved) }),
-        }
-    }
-}
-
 fn start_workers(simd: Simd, threads: NonZeroUsize) -> Result<Arc<Workers>, Error> {
     Workers::new(simd, threads).map(Arc::new).map_err(|error| Error::Thread(error.to_string()))
 }
@@ -113,16 +38,8 @@ fn start_workers(simd: Simd, threads: NonZeroUsize) -> Result<Arc<Workers>, Erro
 impl Indexer {
     /// An indexer with no indexes yet.
     pub fn new(simd: Simd, settings: Settings) -> Result<Self, Error> {
-        let context = Context { workers: start_workers(simd, settings.threads)?, settings };
-        let context = RwLock::new(Arc::new(context));
-        let registry =
-            Arc::new(Registry { context, slots: Mutex::default(), reserved_bytes: Arc::default() });
+        let registry = Registry::new(Context { workers: start_workers(simd, settings.threads)?, settings });
         Ok(Self { tuner: Tuner::start(Arc::clone(&registry))?, registry })
-    }
-
-    /// The settings in force.
-    pub fn settings(&self) -> Settings {
-        self.context().settings.clone()
     }
 
     /// The threads in force.
@@ -131,23 +48,15 @@ impl Indexer {
     }
 
     /// Changes the settings, and drops the indexes that they no longer allow: those of another
-    /// strategy or with other options, and the least used of those past the memory budget. `scan`
-    /// only sets them aside.
+    /// strategy or with other options, and the least useful of those past the memory budget.
     pub fn configure(&self, settings: Settings) -> Result<(), Error> {
         let old = self.context();
         let workers = match settings.threads == old.settings.threads {
             true => Arc::clone(&old.workers),
             false => start_workers(old.workers.simd(), settings.threads)?,
         };
-        let (strategy, mut room) = (settings.strategy, settings.index_memory_bytes);
-        *self.registry.context.write() = Arc::new(Context { settings: settings.clone(), workers });
-        for (slot, index) in self.registry.indexes() {
-            let is_wanted = strategy == index.strategy || strategy == Strategy::Scan;
-            match room.checked_sub(index.reservation.bytes) {
-                Some(left) if is_wanted && index.options == settings.options(index.strategy) => room = left,
-                _ => *slot.write() = None,
-            }
-        }
+        *self.registry.context.write() = Arc::new(Context { settings, workers });
+        self.registry.enforce();
         self.tuner.wake();
         Ok(())
     }
@@ -157,56 +66,121 @@ impl Indexer {
         self.tuner.busy()
     }
 
+    pub(crate) fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
     pub(crate) fn context(&self) -> Arc<Context> {
         self.registry.context()
     }
 
-    /// The index that a filter on this column should use, if any. It is opened if need be.
+    /// Counts a query, which ages all demand.
+    pub(crate) fn tick(&self) {
+        self.registry.clock.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Says that idle time has something to do.
+    pub(crate) fn wake(&self, context: &Context) {
+        if context.settings.background {
+            self.tuner.wake();
+        }
+    }
+
+    /// Counts a query's use of the slot's index, and opens that if `is_worth_it` and there is room.
     pub(crate) fn index_for(
         &self,
         context: &Context,
-        shard: &Shard,
-        position: usize,
+        slot: &Arc<Slot>,
+        is_worth_it: impl FnOnce() -> bool,
     ) -> Option<Arc<ColumnIndex>> {
-        let Settings { strategy, min_index_rows, .. } = context.settings;
-        if let Some(index) = &*shard.slots[position].read() {
-            return (index.strategy == strategy).then(|| Arc::clone(index));
+        let (Settings { strategy, index_memory_bytes, .. }, existing) = (&context.settings, slot.index());
+        if *strategy == Strategy::Scan || (existing.is_none() && !is_worth_it()) {
+            return None;
         }
-        let is_worth_it = shard.rows >= min_index_rows && !shard.column(position).ok()?.is_clustered;
-        (min_index_rows == 0 || is_worth_it).then(|| self.open(context, shard, position).ok())?
+        let demand = slot.demands.lock().index.add(slot.rows as f64, self.registry.now())
+            - CHANCE_USES * slot.rows as f64;
+        let claim = |reservation: &_, bytes| {
+            self.registry.claim(slot, reservation, bytes, demand, *index_memory_bytes)
+        };
+        existing.or_else(|| self.registry.open(context, slot, claim).ok())
     }
 
-    /// The column's index, opened if it has none and the memory budget has room.
-    pub(crate) fn open(
+    /// The slot's index, for which any other gives way.
+    pub(crate) fn demand_index(
         &self,
         context: &Context,
-        shard: &Shard,
-        position: usize,
+        slot: &Arc<Slot>,
     ) -> Result<Arc<ColumnIndex>, Error> {
-        let Settings { strategy, index_memory_bytes, .. } = context.settings;
-        let (column, slot) = (shard.column(position)?, &shard.slots[position]);
-        if strategy == Strategy::Scan {
-            return Err(Error::NoStrategy);
+        let limit = context.settings.index_memory_bytes;
+        slot.demands.lock().index.add(CHANCE_USES * slot.rows as f64, self.registry.now());
+        self.registry.open(context, slot, |reservation, bytes| {
+            self.registry.claim(slot, reservation, bytes, f64::INFINITY, limit)
+        })
+    }
+
+    /// Notes a filter on a column that no index served.
+    pub(crate) fn note_likely(&self, context: &Context, slot: &Arc<Slot>) {
+        if slot.index.read().is_none() && !std::mem::replace(&mut slot.demands.lock().is_likely, true) {
+            self.registry.add(slot);
+            self.wake(context);
         }
-        let mut held = slot.write();
-        if let Some(index) = &*held {
-            return Ok(Arc::clone(index));
+    }
+
+    /// Counts a query that reads `columns` for `share` of the rows, in the order of the slot's key.
+    /// Returns the cover, if it has or can now have them all.
+    pub(crate) fn cover_for(
+        &self,
+        context: &Context,
+        slot: &Arc<Slot>,
+        columns: &[usize],
+        share: f64,
+    ) -> Option<Arc<Cover>> {
+        let (now, rows, settings) = (self.registry.now(), slot.rows as f64, &context.settings);
+        (settings.strategy == Strategy::Auto).then_some(())?;
+        let saved = rows * (share * GATHER_COST_ROWS as f64).min(1.0);
+        let (least, demand) = {
+            let mut demands = slot.demands.lock();
+            let each =
+                columns.iter().map(|&column| demands.companions.entry(column).or_default().add(saved, now));
+            let saved_in_all = rows.min(saved * (columns.len() - 1).max(1) as f64);
+            (
+                each.fold(f64::INFINITY, f64::min),
+                demands.cover.add(saved_in_all, now) - CHANCE_USES * saved_in_all,
+            )
+        };
+        let existing = slot.cover();
+        if existing.as_ref().is_some_and(|cover| cover.is_for(columns)) {
+            return existing;
         }
-        let reservation = self
-            .registry
-            .reserve(ColumnIndex::peak_bytes(strategy, column, shard.rows), index_memory_bytes)?;
-        let index = ColumnIndex::open(strategy, context.settings.options(strategy), column, reservation);
-        let index = Arc::clone(held.insert(Arc::new(index)));
-        let mut slots = self.registry.slots.lock();
-        slots.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(slot));
-        slots.push(Arc::downgrade(slot));
-        Ok(index)
+        let is_wanted = settings.min_index_rows == 0 || least >= SCANS_WORTH_A_COPY * rows;
+        let index = slot.index().filter(|index| is_wanted && index.strategy == Strategy::Auto)?;
+        let cover =
+            existing.unwrap_or_else(|| Arc::new(Cover::new(&slot.column, self.registry.ledger.open())));
+        let claim =
+            |bytes| self.registry.claim(slot, &cover.reservation, bytes, demand, settings.index_memory_bytes);
+        cover.extend(columns, claim).then_some(())?;
+        // The index is held in place meanwhile, so that no cover outlives it.
+        let held = slot.index.read();
+        held.as_ref().filter(|held| Arc::ptr_eq(held, &index))?;
+        let cover = Arc::clone(slot.cover.write().get_or_insert(cover));
+        drop(held);
+        self.wake(context);
+        Some(cover)
     }
 
     /// Notes that a query is done with `index`, so that idle time can finish what it began.
     pub(crate) fn used(&self, context: &Context, index: &ColumnIndex) {
-        if context.settings.background && !index.is_settled() {
-            self.tuner.wake();
+        self.registry.true_up(index, context.settings.index_memory_bytes);
+        if !index.is_settled() {
+            self.wake(context);
         }
+    }
+
+    /// Notes that `table` has space for idle time to reclaim.
+    pub(crate) fn note_untidy(&self, context: &Context, table: Weak<Table>) {
+        let mut untidy = self.registry.untidy.lock();
+        untidy.retain(|known| known.strong_count() > 0 && !known.ptr_eq(&table));
+        untidy.push(table);
+        self.wake(context);
     }
 }

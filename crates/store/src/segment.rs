@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
-use arrow::compute::concat_batches;
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
+use arrow::buffer::{BooleanBuffer, Buffer};
+use arrow::compute::{concat_batches, filter_record_batch, interleave};
 use arrow::datatypes::{DataType, Float32Type, Float64Type, SchemaRef};
 use arrow::error::ArrowError;
 use knapdb_index::Workers;
-use knapdb_kernels::{SEGMENT_ROWS, Simd};
+use knapdb_kernels::{Mask, RowId, SEGMENT_ROWS, Simd};
 
 use crate::Point;
 use crate::column::Strings;
@@ -73,7 +74,27 @@ impl Segment {
         segments.into_iter().collect()
     }
 
-    fn new(schema: &SchemaRef, batch: &RecordBatch, simd: Simd) -> Result<Self, ArrowError> {
+    /// The same rows, with each run of small segments copied together.
+    pub(crate) fn merge_small(
+        schema: &SchemaRef,
+        segments: &[Arc<Self>],
+        workers: &Workers,
+    ) -> Result<Vec<Arc<Self>>, ArrowError> {
+        let mut merged = Vec::with_capacity(segments.len());
+        for run in segments.chunk_by(|a, b| a.rows() < SMALL_ROWS && b.rows() < SMALL_ROWS) {
+            match run {
+                [only] => merged.push(Arc::clone(only)),
+                _ => merged.extend(Self::cut(
+                    schema,
+                    &run.iter().map(|segment| segment.batch.clone()).collect::<Vec<_>>(),
+                    workers,
+                )?),
+            }
+        }
+        Ok(merged)
+    }
+
+    pub(crate) fn new(schema: &SchemaRef, batch: &RecordBatch, simd: Simd) -> Result<Self, ArrowError> {
         let stats: Vec<_> = batch.columns().iter().map(|array| Stats::of(array, simd)).collect();
         let columns =
             batch.columns().iter().zip(&stats).map(|(array, stats)| with_one_nan(array, stats)).collect();
@@ -84,6 +105,53 @@ impl Segment {
     pub(crate) fn rows(&self) -> usize {
         self.batch.num_rows()
     }
+
+    /// Its rows but for those set in `deleted`, if any are left.
+    pub(crate) fn without(
+        self: &Arc<Self>,
+        deleted: Option<&[u64]>,
+        simd: Simd,
+    ) -> Result<Option<Arc<Self>>, ArrowError> {
+        let (Some(deleted), mut kept) = (deleted, Mask::default()) else { return Ok(Some(Arc::clone(self))) };
+        kept.fill(self.rows());
+        kept.subtract(deleted);
+        let batch = filtered(&self.batch, &kept)?;
+        // Views would keep the deleted strings alive.
+        let compact = |array: &ArrayRef| {
+            array.as_string_view_opt().map_or_else(|| Arc::clone(array), |views| Arc::new(views.gc()))
+        };
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        let batch = RecordBatch::try_new_with_options(
+            batch.schema(),
+            batch.columns().iter().map(compact).collect(),
+            &options,
+        )?;
+        (batch.num_rows() > 0).then(|| Self::new(batch.schema_ref(), &batch, simd).map(Arc::new)).transpose()
+    }
+}
+
+/// The rows of `batch` that are in `mask`.
+pub(crate) fn filtered(batch: &RecordBatch, mask: &Mask) -> Result<RecordBatch, ArrowError> {
+    let bits = BooleanBuffer::new(Buffer::from_slice_ref(mask.words()), 0, batch.num_rows());
+    filter_record_batch(batch, &BooleanArray::new(bits, None))
+}
+
+/// The `columns` of some sorted `rows`, of which there is at least one.
+pub(crate) fn fetch(
+    segments: &[Arc<Segment>],
+    rows: &[RowId],
+    columns: &[usize],
+) -> Result<Vec<ArrayRef>, ArrowError> {
+    let (mut batches, mut places) = (Vec::new(), Vec::with_capacity(rows.len()));
+    for rows in rows.chunk_by(|a, b| a.segment() == b.segment()) {
+        places.extend(rows.iter().map(|row| (batches.len(), row.offset())));
+        batches.push(&segments[rows[0].segment()].batch);
+    }
+    let fetch_column = |&column: &usize| {
+        let arrays: Vec<&dyn Array> = batches.iter().map(|batch| &**batch.column(column)).collect();
+        interleave(&arrays, &places)
+    };
+    columns.iter().map(fetch_column).collect()
 }
 
 /// Makes every NaN the same positive one. Arrow orders floats by their bits, which would put a

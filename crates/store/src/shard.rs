@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
+use knapdb_index::Deleted;
 use parking_lot::RwLock;
 
 use crate::column::Column;
-use crate::index::Slot;
 use crate::measure::ColumnMeasure;
 use crate::segment::Segment;
+use crate::slot::Slot;
 use crate::{Error, Stat};
 
 /// Row ids count from the start of a shard, and an index covers exactly one. Appended rows make a
@@ -17,9 +18,8 @@ pub(crate) struct Shard {
     /// At least one, and at most [`knapdb_kernels::MAX_SEGMENTS`].
     pub(crate) segments: Arc<[Arc<Segment>]>,
     pub(crate) rows: usize,
-    pub(crate) slots: Vec<Arc<Slot>>,
     nulls: Vec<usize>,
-    columns: Vec<OnceLock<Option<Arc<Column>>>>,
+    slots: Vec<OnceLock<Option<Arc<Slot>>>>,
     measures: RwLock<HashMap<(usize, Stat), ColumnMeasure>>,
 }
 
@@ -30,9 +30,8 @@ impl Shard {
         Arc::new(Self {
             segments: segments.into(),
             rows: segments.iter().map(|segment| segment.rows()).sum(),
-            slots: positions.clone().map(|_| Arc::default()).collect(),
             nulls: positions.clone().map(nulls).collect(),
-            columns: positions.map(|_| OnceLock::new()).collect(),
+            slots: positions.map(|_| OnceLock::new()).collect(),
             measures: RwLock::default(),
         })
     }
@@ -45,13 +44,24 @@ impl Shard {
         self.segments[0].batch.schema_ref().field(position)
     }
 
+    /// The slots that queries have made, each with its column's position.
+    pub(crate) fn used_slots(&self) -> impl Iterator<Item = (usize, &Arc<Slot>)> {
+        self.slots.iter().enumerate().filter_map(|(position, slot)| Some((position, slot.get()?.as_ref()?)))
+    }
+
+    pub(crate) fn is_indexed(&self, position: usize) -> bool {
+        matches!(self.slots[position].get(), Some(Some(slot)) if slot.index.read().is_some())
+    }
+
     pub(crate) fn column(&self, position: usize) -> Result<&Arc<Column>, Error> {
-        let column =
-            self.columns[position].get_or_init(|| Column::new(&self.segments, position).map(Arc::new));
+        Ok(&self.slot(position)?.column)
+    }
+
+    pub(crate) fn slot(&self, position: usize) -> Result<&Arc<Slot>, Error> {
+        let slot = self.slots[position]
+            .get_or_init(|| Some(Slot::new(Column::new(&self.segments, position)?, self.rows)));
         let field = || self.field(position);
-        column
-            .as_ref()
-            .ok_or_else(|| Error::NotIndexable(field().name().clone(), field().data_type().clone()))
+        slot.as_ref().ok_or_else(|| Error::NotIndexable(field().name().clone(), field().data_type().clone()))
     }
 
     /// The same measure each time, which is how an index finds its summary again.
@@ -62,5 +72,28 @@ impl Shard {
         let measure = ColumnMeasure::new(&self.segments, position, stat);
         let measure = measure.ok_or_else(|| Error::NotSummable(self.field(position).name().clone()))?;
         Ok(self.measures.write().entry((position, stat)).or_insert(measure).clone())
+    }
+}
+
+/// A shard as one snapshot has it.
+#[derive(Clone)]
+pub(crate) struct LiveShard {
+    pub(crate) shard: Arc<Shard>,
+    /// Never empty.
+    pub(crate) deleted: Option<Arc<Deleted>>,
+}
+
+impl LiveShard {
+    pub(crate) fn new(segments: &[Arc<Segment>]) -> Self {
+        Self { shard: Shard::new(segments), deleted: None }
+    }
+
+    /// The rows that are not deleted.
+    pub(crate) fn rows(&self) -> usize {
+        self.shard.rows - self.deleted.as_ref().map_or(0, |deleted| deleted.len())
+    }
+
+    pub(crate) fn deleted_in(&self, segment: usize) -> Option<&[u64]> {
+        self.deleted.as_ref()?.mask(segment)
     }
 }

@@ -1,39 +1,53 @@
-//! Tables, and the snapshots that statements read.
+//! Tables, and changes to them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use arrow::array::{BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use knapdb_index::{Status, Workers};
-use knapdb_kernels::MAX_SEGMENTS;
+use knapdb_index::{Strategy, Workers};
+use knapdb_kernels::SEGMENT_ROWS;
 use parking_lot::{Mutex, RwLock};
 
-use crate::segment::{SMALL_ROWS, Segment};
-use crate::shard::Shard;
-use crate::{Error, IndexInfo, Indexer};
+use crate::indexer::Context;
+use crate::reclaim::Reclaiming;
+use crate::registry::Registry;
+use crate::segment::SMALL_ROWS;
+use crate::shard::LiveShard;
+use crate::snapshot::MINOR_ROWS;
+use crate::{Error, Indexer, Snapshot};
 
-/// How long a demanded index is built before the caller is asked whether to go on.
-const BUILD_SLICE: Duration = Duration::from_millis(20);
+/// A change brings each index up to date for this long at most, so that queries need not. What is
+/// left is done by them and by idle time.
+const UPKEEP_PER_ROW: Duration = Duration::from_micros(50);
+const MAX_UPKEEP: Duration = Duration::from_millis(50);
+/// A change reclaims this many rows for each that it touches, which keeps ahead of any deletions.
+const RECLAIMED_PER_ROW: usize = 4;
 
 /// Rows in memory. A change makes a new snapshot, and happens whole or not at all.
 pub struct Table {
     current: RwLock<Arc<Snapshot>>,
-    writer: Mutex<()>,
+    /// Held by the one who makes the next snapshot.
+    writer: Mutex<Option<Reclaiming>>,
 }
 
-/// A table at one moment. It never changes, but its columns gain indexes.
-pub struct Snapshot {
-    schema: SchemaRef,
-    pub(crate) shards: Vec<Arc<Shard>>,
+/// What a statement does to a table. An update deletes its rows and appends them anew.
+#[derive(Default)]
+pub struct Change {
+    /// Whether all rows go.
+    pub truncates: bool,
+    /// The places of the rows that go, as a selection from the same snapshot gave them.
+    pub deleted: Vec<u64>,
+    /// Rows to add at the end.
+    pub appended: Vec<RecordBatch>,
 }
 
 impl Table {
     /// A table of `batches`, which it shares and does not copy, small ones apart.
-    pub fn new(schema: SchemaRef, batches: &[RecordBatch], workers: &Workers) -> Result<Self, Error> {
-        let snapshot = Snapshot { schema, shards: Vec::new() }.with_appended(batches, workers)?;
-        Ok(Self { current: RwLock::new(Arc::new(snapshot)), writer: Mutex::new(()) })
+    pub fn new(schema: SchemaRef, batches: &[RecordBatch], workers: &Workers) -> Result<Arc<Self>, Error> {
+        let mut snapshot = Snapshot::empty(schema);
+        snapshot.append(batches, workers)?;
+        Ok(Arc::new(Self { current: RwLock::new(Arc::new(snapshot)), writer: Mutex::default() }))
     }
 
     /// The table as it is now.
@@ -41,202 +55,186 @@ impl Table {
         Arc::clone(&self.current.read())
     }
 
-    /// Adds rows at the end.
-    pub fn append(&self, batches: &[RecordBatch], workers: &Workers) -> Result<(), Error> {
-        let _writer = self.writer.lock();
-        let next = self.snapshot().with_appended(batches, workers)?;
-        *self.current.write() = Arc::new(next);
-        Ok(())
-    }
-
-    /// Removes the rows that `choose` names by their places in the snapshot that it is shown, and
-    /// returns how many they were. No other change runs meanwhile.
-    pub fn delete<E: From<Error>>(
-        &self,
-        workers: &Workers,
-        choose: impl FnOnce(&Arc<Snapshot>) -> Result<Vec<u64>, E>,
-    ) -> Result<usize, E> {
-        let _writer = self.writer.lock();
-        let old = self.snapshot();
-        let mut places = choose(&old)?;
-        places.sort_unstable();
-        let next = old.without(&places, workers)?;
-        let removed = old.rows() - next.rows();
-        *self.current.write() = Arc::new(next);
-        Ok(removed)
-    }
-}
-
-impl Snapshot {
-    /// The columns.
-    pub fn schema(&self) -> &SchemaRef {
-        &self.schema
-    }
-
-    /// How many rows there are.
-    pub fn rows(&self) -> usize {
-        self.shards.iter().map(|shard| shard.rows).sum()
-    }
-
-    /// All rows, in order.
-    pub fn batches(&self) -> impl Iterator<Item = &RecordBatch> {
-        self.shards.iter().flat_map(|shard| shard.segments.iter()).map(|segment| &segment.batch)
-    }
-
-    /// A shard takes in the one before it when it has grown as large, as digits carry in a binary
-    /// counter. So shards stay few, and an index is rebuilt only when its rows have doubled.
-    fn with_appended(&self, batches: &[RecordBatch], workers: &Workers) -> Result<Self, Error> {
-        for batch in batches {
-            let mut columns = self.schema.fields().iter().zip(batch.columns());
-            if let Some((field, _)) =
-                columns.find(|(field, array)| !field.is_nullable() && array.null_count() > 0)
-            {
-                return Err(Error::Null(field.name().clone()));
-            }
-        }
-        let mut segments = Segment::cut(&self.schema, batches, workers)?;
-        let (mut shards, mut rows) = (self.shards.clone(), batches.iter().map(RecordBatch::num_rows).sum());
-        while let Some(last) =
-            shards.pop_if(|last| last.rows <= rows && last.segments.len() + segments.len() <= MAX_SEGMENTS)
-        {
-            segments.splice(..0, last.segments.iter().cloned());
-            rows += last.rows;
-        }
-        let mut merged = Vec::with_capacity(segments.len());
-        for run in segments.chunk_by(|a, b| a.rows() < SMALL_ROWS && b.rows() < SMALL_ROWS) {
-            match run {
-                [only] => merged.push(Arc::clone(only)),
-                _ => {
-                    let small: Vec<_> = run.iter().map(|segment| segment.batch.clone()).collect();
-                    merged.extend(Segment::cut(&self.schema, &small, workers)?);
-                }
-            }
-        }
-        shards.extend(merged.chunks(MAX_SEGMENTS).map(Shard::new));
-        Ok(Self { schema: Arc::clone(&self.schema), shards })
-    }
-
-    /// Rewrites the segments that hold any of the sorted `places`. Their shards lose their indexes.
-    fn without(&self, mut places: &[u64], workers: &Workers) -> Result<Self, Error> {
-        let (mut shards, mut start) = (Vec::new(), 0);
-        for shard in &self.shards {
-            let (mut segments, places_before) = (Vec::new(), places.len());
-            for segment in shard.segments.iter() {
-                let (end, here);
-                end = start + segment.rows() as u64;
-                (here, places) = places.split_at(places.partition_point(|&place| place < end));
-                if here.is_empty() {
-                    segments.push(Arc::clone(segment));
-                } else {
-                    let mut kept = vec![true; segment.rows()];
-                    here.iter().for_each(|place| kept[(place - start) as usize] = false);
-                    let batch = filter_record_batch(&segment.batch, &BooleanArray::from(kept))?;
-                    segments.extend(Segment::cut(&self.schema, &[batch], workers)?);
-                }
-                start = end;
-            }
-            if places.len() == places_before {
-                shards.push(Arc::clone(shard));
-            } else if !segments.is_empty() {
-                shards.push(Shard::new(&segments));
-            }
-        }
-        Ok(Self { schema: Arc::clone(&self.schema), shards })
-    }
-
-    /// Finishes the index of `column` now, whatever its size or order.
-    pub fn build_index(
-        &self,
-        column: usize,
+    /// Makes the change that `plan` works out, and returns how many rows it touched. The table stays
+    /// as it is while `plan` runs.
+    pub fn change<E: From<Error>>(
+        self: &Arc<Self>,
         indexer: &Indexer,
-        is_cancelled: impl Fn() -> bool,
-    ) -> Result<(), Error> {
-        let (context, _busy, field) = (indexer.context(), indexer.busy(), self.schema.field(column));
-        if !crate::is_indexable(field.data_type()) {
-            return Err(Error::NotIndexable(field.name().clone(), field.data_type().clone()));
+        plan: impl FnOnce() -> Result<Change, E>,
+    ) -> Result<usize, E> {
+        let (_busy, mut reclaiming) = (indexer.busy(), self.writer.lock());
+        let (Change { truncates, mut deleted, appended }, context) = (plan()?, indexer.context());
+        let mut next = Snapshot::clone(&self.snapshot());
+        let rows_before = next.rows();
+        deleted.sort_unstable();
+        next.delete(&deleted);
+        next.shards.retain(|_| !truncates);
+        let touched = (rows_before - next.rows()).max(appended.iter().map(RecordBatch::num_rows).sum());
+        next.append(&appended, &context.workers)?;
+
+        let upkeep = UPKEEP_PER_ROW.saturating_mul(touched.try_into().unwrap_or(u32::MAX)).min(MAX_UPKEEP);
+        self.commit(next, upkeep, indexer.registry(), &context);
+        let mut steps = 0..(touched * RECLAIMED_PER_ROW).div_ceil(SEGMENT_ROWS);
+        while steps.next().is_some() && self.reclaim(&mut reclaiming, indexer.registry(), &context) {}
+        if self.snapshot().most_deleted().is_some() {
+            indexer.note_untidy(&context, Arc::downgrade(self));
         }
-        for shard in &self.shards {
-            let index = indexer.open(&context, shard, column)?;
-            while !index.is_settled() {
-                if is_cancelled() {
-                    return Err(Error::Cancelled);
-                }
-                index.advance(&context.workers, Instant::now() + BUILD_SLICE)?;
-                std::thread::yield_now();
-            }
-        }
-        Ok(())
+        indexer.wake(&context);
+        Ok(touched)
     }
 
-    /// The columns that have an index.
-    pub fn indexes(&self) -> Vec<IndexInfo> {
-        let describe = |column: usize| {
-            let parts = self.shards.iter().filter_map(|shard| {
-                let index = shard.slots[column].read().clone()?;
-                let info = IndexInfo {
-                    column,
-                    strategy: index.strategy,
-                    status: index.status(),
-                    queries: index.queries(),
-                };
-                Some((info, shard.rows as f64))
-            });
-            let (info, _) = parts.reduce(|(a, a_rows), (b, b_rows)| {
-                let status = Status {
-                    state: a.status.state.min(b.status.state),
-                    progress: (a.status.progress * a_rows + b.status.progress * b_rows) / (a_rows + b_rows),
-                    pieces: a.status.pieces + b.status.pieces,
-                    bytes: a.status.bytes + b.status.bytes,
-                };
-                (IndexInfo { status, queries: a.queries.max(b.queries), ..a }, a_rows + b_rows)
-            })?;
-            Some(info)
+    /// Takes one step of reclaiming, unless a change is under way, and says whether more are left.
+    pub(crate) fn tidy(&self, registry: &Registry, context: &Context) -> bool {
+        self.writer.try_lock().is_none_or(|mut reclaiming| self.reclaim(&mut reclaiming, registry, context))
+    }
+
+    fn reclaim(&self, reclaiming: &mut Option<Reclaiming>, registry: &Registry, context: &Context) -> bool {
+        let outcome = Reclaiming::step(reclaiming, &self.snapshot(), &context.workers);
+        // If a segment cannot be copied, the table is as it was and only takes more room.
+        let Ok(tidied) = outcome else { return false };
+        tidied.into_iter().for_each(|tidied| self.commit(tidied, Duration::ZERO, registry, context));
+        self.snapshot().most_deleted().is_some()
+    }
+
+    /// Publishes `next`, and sees to the indexes: those that stay learn of its deletions, and new
+    /// shards get the ones that the table had.
+    fn commit(&self, next: Snapshot, upkeep: Duration, registry: &Registry, context: &Context) {
+        let next = Arc::new(next);
+        let old = std::mem::replace(&mut *self.current.write(), Arc::clone(&next));
+        let before = |live: &LiveShard| {
+            old.shards.iter().find(|old| Arc::ptr_eq(&old.shard, &live.shard)).map(LiveShard::rows)
         };
-        (0..self.schema.fields().len()).filter_map(describe).collect()
+        let rows_before: Vec<_> = next.shards.iter().map(before).collect();
+        let indexed: Vec<_> = old
+            .shards
+            .iter()
+            .take(1)
+            .flat_map(|first| first.shard.used_slots())
+            .filter(|(_, slot)| slot.index().is_some())
+            .map(|(column, _)| column)
+            .collect();
+        // The indexes of the shards that are gone make room for the new ones.
+        drop(old);
+
+        let limit = context.settings.index_memory_bytes;
+        for (live, rows_before) in
+            next.shards.iter().zip(rows_before).filter(|(live, before)| *before != Some(live.rows()))
+        {
+            let is_heir = rows_before.is_none()
+                && live.shard.rows >= SMALL_ROWS
+                && context.settings.strategy == Strategy::Auto;
+            for slot in indexed.iter().filter(|_| is_heir).filter_map(|&column| live.shard.slot(column).ok())
+            {
+                slot.demands.lock().index.add(slot.rows as f64, registry.now());
+                registry.open(context, slot, |reservation, bytes| reservation.resize(bytes, limit)).ok();
+            }
+            for (slot, index) in live.shard.used_slots().filter_map(|(_, slot)| Some((slot, slot.index()?))) {
+                let time = if is_heir && slot.rows <= MINOR_ROWS { MAX_UPKEEP } else { upkeep };
+                let is_due =
+                    index.strategy == Strategy::Auto && (is_heir || index.is_settled()) && !upkeep.is_zero();
+                live.deleted.iter().for_each(|deleted| index.expect(deleted));
+                if is_due {
+                    // The change has happened, whatever becomes of an index.
+                    slot.attempt(|| index.advance(&context.workers, Instant::now() + time));
+                    registry.true_up(&index, limit);
+                }
+            }
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::{ArrayRef, Int32Array};
-    use knapdb_kernels::{SEGMENT_ROWS, Simd};
+    use std::num::NonZeroUsize;
+
+    use arrow::array::{ArrayRef, AsArray, Int32Array};
+    use arrow::datatypes::Int32Type;
+    use knapdb_index::Budget;
+    use knapdb_kernels::{MAX_SEGMENTS, RowId, Simd};
 
     use super::*;
+    use crate::snapshot::place;
+    use crate::{Request, Settings};
 
     fn batch(rows: usize) -> RecordBatch {
-        RecordBatch::try_from_iter([("a", Arc::new(Int32Array::from(vec![1; rows])) as ArrayRef)]).unwrap()
+        RecordBatch::try_from_iter([(
+            "a",
+            Arc::new(Int32Array::from_iter_values(0..rows as i32)) as ArrayRef,
+        )])
+        .unwrap()
+    }
+
+    fn indexer() -> Indexer {
+        let (strategy, crack_kernel, pacing, background, index_memory_bytes, min_index_rows) =
+            Default::default();
+        let (budget, threads) = (Budget::NONE, NonZeroUsize::MIN);
+        let settings = Settings {
+            strategy,
+            crack_kernel,
+            pacing,
+            budget,
+            background,
+            index_memory_bytes,
+            min_index_rows,
+            threads,
+        };
+        Indexer::new(Simd::detect().unwrap(), settings).unwrap()
+    }
+
+    fn table(batches: &[RecordBatch]) -> Arc<Table> {
+        Table::new(batches[0].schema(), batches, &indexer().workers()).unwrap()
     }
 
     fn layout(table: &Table) -> Vec<Vec<usize>> {
-        let rows = |shard: &Arc<Shard>| shard.segments.iter().map(|segment| segment.rows()).collect();
+        let rows = |live: &LiveShard| live.shard.segments.iter().map(|segment| segment.rows()).collect();
         table.snapshot().shards.iter().map(rows).collect()
     }
 
     #[test]
     fn long_batches_are_sliced_and_tiny_ones_merged() {
-        let batches = [batch(SEGMENT_ROWS + 5), batch(0), batch(7), batch(SMALL_ROWS), batch(1)];
-        let table = Table::new(batches[0].schema(), &batches, &Workers::single(Simd::PORTABLE)).unwrap();
+        let table = table(&[batch(SEGMENT_ROWS + 5), batch(0), batch(7), batch(SMALL_ROWS), batch(1)]);
         assert_eq!(layout(&table), [[SEGMENT_ROWS, 12, SMALL_ROWS, 1]]);
     }
 
     #[test]
     fn appends_leave_few_shards_and_the_large_one_alone() {
-        let workers = Workers::single(Simd::PORTABLE);
-        let table = Table::new(batch(0).schema(), &[batch(5000)], &workers).unwrap();
-        let first = Arc::clone(&table.snapshot().shards[0]);
-        (0..1000).for_each(|_| table.append(&[batch(1)], &workers).unwrap());
-        assert_eq!(layout(&table), [[5000], [512], [256], [128], [64], [32], [8]]);
-        assert!(Arc::ptr_eq(&first, &table.snapshot().shards[0]));
+        let (table, indexer) = (table(&[batch(500_000)]), indexer());
+        let first = Arc::clone(&table.snapshot().shards[0].shard);
+        for _ in 0..1000 {
+            table
+                .change(&indexer, || {
+                    Ok::<_, Error>(Change { appended: vec![batch(100)], ..Change::default() })
+                })
+                .unwrap();
+            assert!(layout(&table).len() <= 4);
+        }
+        assert!(table.snapshot().rows() == 600_000 && Arc::ptr_eq(&first, &table.snapshot().shards[0].shard));
     }
 
     #[test]
     fn a_table_past_the_range_of_row_ids_has_several_shards() {
-        let shared = batch(SMALL_ROWS);
-        let table = Table::new(
-            shared.schema(),
-            &vec![shared; MAX_SEGMENTS + 2],
-            &Workers::single(Simd::detect().unwrap()),
-        );
-        assert_eq!(layout(&table.unwrap()).iter().map(Vec::len).collect::<Vec<_>>(), [MAX_SEGMENTS, 2]);
+        let table = table(&vec![batch(SMALL_ROWS); MAX_SEGMENTS + 2]);
+        assert_eq!(layout(&table).iter().map(Vec::len).collect::<Vec<_>>(), [MAX_SEGMENTS, 2]);
+    }
+
+    #[test]
+    fn space_is_reclaimed_step_by_step_once_most_rows_are_gone() {
+        let (table, indexer) = (table(&[batch(4 * SEGMENT_ROWS)]), indexer());
+        let delete = |rows: Vec<u32>| {
+            let deleted = rows.into_iter().map(|row| place(0, RowId(row))).collect();
+            table.change(&indexer, || Ok::<_, Error>(Change { deleted, ..Change::default() })).unwrap();
+            layout(&table)[0].iter().sum::<usize>()
+        };
+        assert_eq!(delete((0..4 * SEGMENT_ROWS as u32).step_by(2).collect()), 4 * SEGMENT_ROWS);
+        assert_eq!([1, 3, 200_001].map(|row| delete(vec![row])), [4 * SEGMENT_ROWS; 3]);
+        assert_eq!(delete(vec![7]), 2 * SEGMENT_ROWS - 1);
+
+        let (selection, _) =
+            table.snapshot().select(Request { columns: &[0], ..Request::default() }, &indexer).unwrap();
+        let values =
+            |part| selection.batch(part).unwrap().0.column(0).as_primitive::<Int32Type>().values().to_vec();
+        let expected =
+            (1..4 * SEGMENT_ROWS as i32).step_by(2).filter(|value| ![1, 3, 7, 200_001].contains(value));
+        assert!((0..selection.parts()).flat_map(values).eq(expected));
     }
 }

@@ -5,8 +5,10 @@ use std::sync::{Arc, OnceLock, RwLock};
 
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Partitioner, Pool};
 
+use super::amend::Amendments;
 use super::create::Creation;
 use super::grid::Grid;
+use super::patch::Numbered;
 use super::probe::{Probe, Source, visits};
 use super::refine::Buckets;
 use super::summary::Summary;
@@ -22,6 +24,7 @@ const CREATION_SHARE: f64 = 0.6;
 
 pub(super) struct Layout<K: Key> {
     pub(super) grid: Grid<K>,
+    pub(super) amendments: Amendments<K>,
     keys: Arc<dyn Keys<K>>,
     pool: Arc<Pool<K>>,
     /// Only ever tried, never waited for: a query that finds a step under way scans instead. A
@@ -44,6 +47,7 @@ impl<K: Key> Layout<K> {
         let grid = Grid::plan(&**keys, domain);
         Self {
             creation: RwLock::new(Creation::new(&grid, keys.rows())),
+            amendments: Amendments::new(grid.buckets()),
             grid,
             keys: Arc::clone(keys),
             pool: Pool::new(keys.rows()),
@@ -73,16 +77,22 @@ impl<K: Key> Layout<K> {
     }
 
     /// The summary of `measure`, which is started if there is none and there is room.
-    pub(super) fn summary(&self, measure: &Arc<dyn Measure>) -> Option<&Summary> {
-        let mut summaries =
-            self.summaries.iter().map(|slot| slot.get_or_init(|| Summary::new(Arc::clone(measure))));
-        summaries.find(|summary| Arc::ptr_eq(&summary.measure, measure))
+    pub(super) fn summary(&self, measure: &Arc<dyn Measure>) -> Option<Numbered<'_>> {
+        let mut summaries = self
+            .summaries
+            .iter()
+            .map(|slot| slot.get_or_init(|| Summary::new(Arc::clone(measure))))
+            .enumerate();
+        summaries.find(|(_, summary)| Arc::ptr_eq(&summary.measure, measure))
+    }
+
+    pub(super) fn is_refined(&self) -> bool {
+        self.buckets.get().is_some_and(Buckets::is_refined)
     }
 
     pub(super) fn is_settled(&self) -> bool {
-        let is_built =
-            self.buckets.get().is_some_and(Buckets::is_refined) && self.summaries().all(Summary::is_settled);
-        is_built || self.creation.is_poisoned()
+        let is_built = self.is_refined() && self.summaries().all(Summary::is_settled);
+        (is_built && self.amendments.is_settled()) || self.creation.is_poisoned()
     }
 
     /// Builds as far as the pace allows. Buckets that `queried` reaches are refined first.
@@ -100,7 +110,13 @@ impl<K: Key> Layout<K> {
         buckets.refine(edges, &self.grid, &self.pool, step)?;
         self.summarise(pace)?;
         let inside = visits(&self.grid, queried).into_iter().map(|(bucket, _)| bucket);
-        buckets.refine(inside.chain(0..self.grid.buckets()), &self.grid, &self.pool, step)
+        buckets.refine(inside.chain(0..self.grid.buckets()), &self.grid, &self.pool, step)?;
+        if let Some(probe) = self.probe().filter(|_| self.is_refined() && !self.amendments.is_settled()) {
+            let finished: Vec<_> =
+                self.summaries().enumerate().filter(|(_, summary)| summary.is_finished()).collect();
+            self.amendments.advance(&probe, &*self.keys, &finished, pace);
+        }
+        Ok(())
     }
 
     /// Brings the summaries level with the buckets, whose edge pieces complete them.
@@ -133,6 +149,7 @@ impl<K: Key> Layout<K> {
 
     pub(super) fn status(&self) -> Status {
         let bytes = self.pool.bytes()
+            + self.amendments.bytes()
             + self.buffer_bytes.load(Ordering::Relaxed)
             + self.summaries().map(Summary::bytes).sum::<usize>();
         let Some(buckets) = self.buckets.get() else {

@@ -2,11 +2,14 @@
 //!
 //! A query answers from what is built and scans the rest. Then it spends what is left of its
 //! budget on the next steps: plan the [`grid`], [`create`] the buckets, [`refine`] them into
-//! [`pieces`], and build a [`summary`] of each aggregate that queries ask for.
+//! [`pieces`], and build a [`summary`] of each aggregate that queries ask for. Deletions
+//! [`amend`] those.
 
+mod amend;
 mod create;
 mod grid;
 mod layout;
+mod patch;
 mod pieces;
 mod probe;
 mod refine;
@@ -15,14 +18,15 @@ mod summary;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use knapdb_kernels::{Key, KeyRange, OutOfMemory, RowId};
+use knapdb_kernels::{Key, KeyRange, OutOfMemory, RowId, Totals};
 use parking_lot::Mutex;
 
 use self::layout::Layout;
+use self::patch::View;
 use crate::budget::{Pace, ScanCost};
 use crate::index::{GATHER_COST_ROWS, gather_fold};
 use crate::scan::{Remainder, Scan};
-use crate::{Aggregates, Keys, PieceView, Query, RangeIndex, Status, Wanted, Workers};
+use crate::{Aggregates, Deleted, Keys, PieceView, Query, RangeIndex, Status, Wanted, Workers};
 
 /// A range is worth a summary if it holds more than the rows of this many pieces, since its two
 /// edge pieces are gathered anyway.
@@ -34,10 +38,13 @@ const SPLITTING_BYTES: usize = 16 << 20;
 /// The first creation step touches a block of every bucket, which can take this long on a virtual
 /// machine. So under a tight budget the first query only plans, and takes no memory.
 const FIRST_TOUCH: Duration = Duration::from_millis(10);
+/// A query patches summaries for up to this share of the time of a scan.
+const PATCHING_SHARE: usize = 4;
 
 pub(crate) struct Auto<K: Key> {
     column: Scan<K>,
     domain: KeyRange<K>,
+    rows: usize,
     scan_cost: ScanCost,
     /// Planned by the first step.
     layout: OnceLock<Layout<K>>,
@@ -46,11 +53,11 @@ pub(crate) struct Auto<K: Key> {
 
 impl<K: Key> Auto<K> {
     pub(crate) fn new(keys: Arc<dyn Keys<K>>, domain: KeyRange<K>) -> Self {
-        let scan_cost = ScanCost::new(keys.rows());
         Self {
+            rows: keys.rows(),
+            scan_cost: ScanCost::new(keys.rows()),
             column: Scan::bounded(keys),
             domain,
-            scan_cost,
             layout: OnceLock::new(),
             planning: Mutex::new(()),
         }
@@ -101,7 +108,7 @@ impl<K: Key> Auto<K> {
         if matches * segments.len() / probe.segments > PIECES_WORTH_A_SUMMARY * layout.grid.piece_rows {
             let (cut, simd) = (probe.cut(ranges), query.workers.simd());
             let summarised = wanted.measures.iter().map(|measure| match layout.summary(measure) {
-                Some(summary) => summary.fold(simd, &layout.grid, &cut.pieces),
+                Some((_, summary)) => summary.fold(simd, &layout.grid, &cut.pieces),
                 None => (measure.empty(), 0),
             });
             let (folded, frontiers): (Vec<_>, Vec<_>) = summarised.unzip();
@@ -129,6 +136,54 @@ impl<K: Key> Auto<K> {
         answer.add_measures(wanted, &probe.select(ranges, query), query.workers);
         Some(remainder)
     }
+
+    /// As [`Auto::aggregate_indexed`], without the `deleted` rows.
+    fn aggregate_live(
+        &self,
+        ranges: &[KeyRange<K>],
+        wanted: Wanted,
+        deleted: &Arc<Deleted>,
+        query: &mut Query,
+        answer: &mut Aggregates,
+    ) -> Option<Remainder> {
+        let (layout, keys) = (self.layout.get()?, &*self.column.keys);
+        layout.amendments.expect(deleted);
+        let is_refined = layout.is_refined();
+        let probe = layout.probe().filter(|probe| probe.segments > 0)?;
+        let matches =
+            probe.totals(ranges, false, query).count as usize * keys.segments().len() / probe.segments;
+        let (remainder, affordable_rows) =
+            (Remainder::from(probe.segments, wanted), self.rows / GATHER_COST_ROWS);
+        if matches > PIECES_WORTH_A_SUMMARY * layout.grid.piece_rows {
+            let asked = wanted.measures.iter().filter_map(|measure| layout.summary(measure));
+            let summaries: Vec<_> = asked.filter(|(_, summary)| summary.is_finished()).collect();
+            let (view, allowance) = (
+                View { simd: query.workers.simd(), probe: &probe, deleted },
+                affordable_rows / PATCHING_SHARE,
+            );
+            if is_refined
+                && summaries.len() == wanted.measures.len()
+                && let Some(edges) =
+                    layout.amendments.aggregate((view, keys), ranges, &summaries, allowance, answer)
+            {
+                answer.add_measures(wanted, &edges, query.workers);
+                return Some(remainder);
+            }
+            *answer = Aggregates::empty(wanted);
+            (matches <= affordable_rows).then_some(())?;
+        }
+        let mut rows = probe.select(ranges, query);
+        deleted.drop_from(&mut rows);
+        match wanted.key_totals {
+            true => rows
+                .iter()
+                .filter_map(|&row| keys.get(row))
+                .for_each(|key| answer.keys.merge(Totals::repeated(key, 1))),
+            false => answer.keys.count = rows.len() as u64,
+        }
+        answer.add_measures(wanted, &rows, query.workers);
+        Some(remainder)
+    }
 }
 
 impl<K: Key> RangeIndex<K> for Auto<K> {
@@ -136,6 +191,7 @@ impl<K: Key> RangeIndex<K> for Auto<K> {
         let probe = self.layout.get().and_then(Layout::probe);
         let (mut found, first) =
             probe.map_or((Vec::new(), 0), |probe| (probe.select(ranges, query), probe.segments));
+        query.deleted.iter().for_each(|deleted| deleted.drop_from(&mut found));
         if first < self.column.keys.segments().len() {
             self.scan_cost
                 .time(false, query, |query| self.column.select_from(first, ranges, query, &mut found));
@@ -146,7 +202,10 @@ impl<K: Key> RangeIndex<K> for Auto<K> {
 
     fn aggregate(&self, ranges: &[KeyRange<K>], wanted: Wanted, query: &mut Query) -> Aggregates {
         let (mut answer, fetches) = (Aggregates::empty(wanted), !wanted.measures.is_empty());
-        let remainder = self.aggregate_indexed(ranges, wanted, query, &mut answer);
+        let remainder = match query.deleted.clone() {
+            None => self.aggregate_indexed(ranges, wanted, query, &mut answer),
+            Some(deleted) => self.aggregate_live(ranges, wanted, &deleted, query, &mut answer),
+        };
         let remainder = remainder.unwrap_or_else(|| Remainder::from(0, wanted));
         if remainder.first() < self.column.keys.segments().len() {
             let scan = |query: &mut Query| {
@@ -160,6 +219,10 @@ impl<K: Key> RangeIndex<K> for Auto<K> {
 
     fn advance(&self, workers: &Workers, deadline: Instant) -> Result<(), OutOfMemory> {
         self.build(&[], &Pace::until(workers, deadline))
+    }
+
+    fn expect(&self, deleted: &Arc<Deleted>) {
+        self.layout.get().inspect(|layout| layout.amendments.expect(deleted));
     }
 
     fn is_settled(&self) -> bool {

@@ -79,6 +79,12 @@ impl<K: Key> Pieces<K> {
         }
     }
 
+    /// Shows `visit` the rows of the pieces that `range` reaches into.
+    pub(super) fn for_each_run_near(&self, range: KeyRange<K>, visit: impl FnMut(&[K], &[RowId])) {
+        let pieces = self.rule.bucket(range.low)..self.rule.bucket(range.high) + 1;
+        self.chain.for_each_run::<true>(self.positions(pieces), visit);
+    }
+
     /// The pieces that `range` covers whole, and the positions of the up to two that it cuts.
     fn locate(&self, range: KeyRange<K>) -> (Range<usize>, [Range<usize>; 2]) {
         let (first, last) = (self.rule.bucket(range.low), self.rule.bucket(range.high));

@@ -137,6 +137,35 @@ impl<K: Key> Probe<'_, K> {
         all
     }
 
+    /// The totals of `range`, which is within `bucket`. The bucket is refined, or has only one key.
+    pub(super) fn totals_within(&self, simd: Simd, bucket: usize, range: KeyRange<K>) -> Totals {
+        let Some(pieces) = self.pieces(bucket) else {
+            return Totals::repeated(range.low, self.rows(bucket) as u64);
+        };
+        let mut totals = Totals::default();
+        pieces.add_totals(simd, range, &mut totals);
+        totals
+    }
+
+    /// The rows of `bucket` in `range`.
+    pub(super) fn rows_within(&self, simd: Simd, bucket: usize, range: KeyRange<K>) -> Vec<RowId> {
+        let mut found = Vec::new();
+        self.for_each_run_near(bucket, range, |keys, rows| simd.select(keys, rows, range, &mut found));
+        found
+    }
+
+    /// Shows `visit` the rows of `bucket` in `range`, and some more.
+    pub(super) fn for_each_run_near(
+        &self,
+        bucket: usize,
+        range: KeyRange<K>,
+        mut visit: impl FnMut(&[K], &[RowId]),
+    ) {
+        if let Some(pieces) = self.pieces_or_runs::<true>(bucket, &mut visit) {
+            pieces.for_each_run_near(range, visit);
+        }
+    }
+
     /// As [`RangeIndex::inspect`](crate::RangeIndex::inspect).
     pub(super) fn inspect(&self, visit: &mut dyn FnMut(PieceView<K>)) -> usize {
         let mut show =

@@ -17,6 +17,9 @@ pub(super) struct Buckets<K: Key> {
     buckets: Vec<Bucket<K>>,
     to_refine: usize,
     refined: AtomicUsize,
+    /// Pieces that hold rows. A bucket that is not split counts as one.
+    piece_count: AtomicUsize,
+    piece_bytes: AtomicUsize,
     /// Kept between steps, and freed with the last.
     scratch: Mutex<Vec<SplitScratch<K>>>,
 }
@@ -45,7 +48,9 @@ impl<K: Key> Buckets<K> {
         };
         let buckets: Vec<_> = chains.into_iter().enumerate().map(bucket).collect();
         let to_refine = buckets.iter().filter(|bucket| !bucket.claimed.load(Ordering::Relaxed)).count();
-        Self { buckets, to_refine, refined: AtomicUsize::new(0), scratch: Mutex::default() }
+        let piece_count = buckets.iter().filter(|bucket| bucket.rows > 0).count().into();
+        let (refined, piece_bytes, scratch) = Default::default();
+        Self { buckets, to_refine, refined, piece_count, piece_bytes, scratch }
     }
 
     pub(super) fn rows(&self, bucket: usize) -> usize {
@@ -81,16 +86,13 @@ impl<K: Key> Buckets<K> {
         self.refined.load(Ordering::Acquire) == self.to_refine
     }
 
-    /// Pieces that hold rows. A bucket that is not split counts as one.
     pub(super) fn piece_count(&self) -> usize {
-        self.buckets.iter().map(|bucket| bucket.pieces.get().map_or(bucket.rows.min(1), Pieces::count)).sum()
+        self.piece_count.load(Ordering::Relaxed)
     }
 
     /// The memory beyond the pool's.
     pub(super) fn bytes(&self) -> usize {
-        let pieces: usize =
-            self.buckets.iter().filter_map(|bucket| bucket.pieces.get()).map(Pieces::bytes).sum();
-        pieces
+        self.piece_bytes.load(Ordering::Relaxed)
             + size_of_val(&self.buckets[..])
             + self.scratch.lock().iter().map(SplitScratch::bytes).sum::<usize>()
     }
@@ -124,6 +126,8 @@ impl<K: Key> Buckets<K> {
                 let pieces = cost
                     .time(bucket.rows, split)
                     .inspect_err(|_| bucket.claimed.store(false, Ordering::Relaxed))?;
+                self.piece_count.fetch_add(pieces.count() - 1, Ordering::Relaxed);
+                self.piece_bytes.fetch_add(pieces.bytes(), Ordering::Relaxed);
                 bucket.pieces.get_or_init(|| pieces);
                 bucket.rough.lock().take();
                 self.refined.fetch_add(1, Ordering::Release);

@@ -129,9 +129,13 @@ impl Summary {
         self.frontier.load(Ordering::Acquire)
     }
 
+    pub(super) fn is_finished(&self) -> bool {
+        self.finished.get().is_some()
+    }
+
     /// Whether no step is left: it is finished, or a panic has ended it.
     pub(super) fn is_settled(&self) -> bool {
-        self.finished.get().is_some() || self.lanes.is_poisoned()
+        self.is_finished() || self.lanes.is_poisoned()
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -29,6 +29,11 @@ pub(crate) fn pivots<K: Key>(range: KeyRange<K>) -> impl Iterator<Item = K> {
     [Some(range.low), range.high.next()].into_iter().flatten()
 }
 
+/// Pivots for cracking with no query: a few keys drawn from `domain`, to try until one is of use.
+pub(crate) fn random_pivots<K: Key>(domain: KeyRange<K>, rng: &mut fastrand::Rng) -> [K; 8] {
+    std::array::from_fn(|_| K::truncate(rng.u64(domain.low.widen()..=domain.high.widen())))
+}
+
 /// What is known of the order within a piece.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Order<K> {
@@ -137,6 +142,13 @@ impl<K: Key> Bounds<K> {
         let [sorted, finished] = self.tally(&piece);
         (self.sorted_rows, self.finished_rows) = (self.sorted_rows + sorted, self.finished_rows + finished);
         self.pieces.insert(piece.keys.low, piece);
+    }
+
+    /// As [`Bounds::put`], for a piece that may have gained or lost rows.
+    pub(crate) fn reshape(&mut self, piece: Piece<K>) {
+        self.rows = self.rows + piece.rows() - self.piece(piece.keys.low).rows();
+        self.swept = self.swept.min(piece.keys.low);
+        self.put(piece);
     }
 
     /// Notes that `piece` is sorted, and makes one piece of it and its sorted neighbours.

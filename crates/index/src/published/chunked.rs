@@ -4,7 +4,7 @@
 //! P-CSC (P-CVC with the vectorized kernel), P-CCGI and P-CRS of Alvarez, Schuhknecht, Dittrich and
 //! Richter, "Main Memory Adaptive Indexing for Multi-core Systems", DaMoN 2014.
 
-use knapdb_kernels::{Key, KeyRange, OutOfMemory};
+use knapdb_kernels::{Key, KeyRange, OutOfMemory, Run};
 
 use super::found::Found;
 use super::source::Source;
@@ -37,11 +37,18 @@ fn start<K: Key>(source: &Source<K>, tools: Tools, start_chunk: Start<K>) -> Sta
 impl<K: Key> Method<K> for Chunked<K> {
     fn find(&self, ranges: &[KeyRange<K>], tools: Tools, found: &mut Found) -> Option<usize> {
         let mut tasks: Vec<_> = self.0.iter().map(|chunk| Padded((chunk, found.fork()))).collect();
-        tools.workers.map_at_home(&mut tasks, |Padded((chunk, part))| {
+        let left_out = tools.workers.map_at_home(&mut tasks, |Padded((chunk, part))| {
             tools.alone(|tools| chunk.find(ranges, tools, part))
         });
+        if left_out.iter().any(Option::is_some) {
+            return Some(0);
+        }
         tasks.into_iter().for_each(|Padded((_, part))| found.merge(part));
         None
+    }
+
+    fn insert(&self, rows: Run<K>) -> bool {
+        self.0.last().is_some_and(|chunk| chunk.insert(rows))
     }
 
     fn step(&self, tools: Tools) -> Result<(), OutOfMemory> {

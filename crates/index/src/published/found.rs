@@ -1,16 +1,19 @@
 //! An answer, as it is gathered from pieces.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use knapdb_kernels::{Key, KeyRange, RowId, SEGMENT_ROWS, Simd, Totals};
+use knapdb_kernels::{Key, KeyRange, RowId, Run, SEGMENT_ROWS, Simd, Totals};
 
 use crate::filter::{add_rows, add_totals};
-use crate::{Overlap, PieceView, Workers};
+use crate::{Deleted, Overlap, PieceView, Query, Workers};
 
 pub(crate) struct Found {
     simd: Simd,
     wants_totals: bool,
     wants_rows: bool,
+    /// Rows to leave out of what is added.
+    pub(crate) deleted: Option<Arc<Deleted>>,
     /// Only the count holds, unless totals are wanted.
     pub(crate) totals: Totals,
     /// Empty, unless rows are wanted.
@@ -20,14 +23,18 @@ pub(crate) struct Found {
 }
 
 impl Found {
-    pub(crate) fn new(simd: Simd, wants_totals: bool, wants_rows: bool) -> Self {
+    pub(crate) fn new(query: &Query, wants_totals: bool, wants_rows: bool) -> Self {
+        Self::empty(query.workers.simd(), query.deleted.clone(), [wants_totals, wants_rows])
+    }
+
+    fn empty(simd: Simd, deleted: Option<Arc<Deleted>>, [wants_totals, wants_rows]: [bool; 2]) -> Self {
         let (totals, indexing) = (Totals::default(), Duration::ZERO);
-        Self { simd, wants_totals, wants_rows, totals, rows: Vec::new(), rows_read: 0, indexing }
+        Self { simd, wants_totals, wants_rows, deleted, totals, rows: Vec::new(), rows_read: 0, indexing }
     }
 
     /// An empty answer to the same question, for another thread.
     pub(crate) fn fork(&self) -> Self {
-        Self::new(self.simd, self.wants_totals, self.wants_rows)
+        Self::empty(self.simd, self.deleted.clone(), [self.wants_totals, self.wants_rows])
     }
 
     pub(crate) fn merge(&mut self, other: Self) {
@@ -52,6 +59,15 @@ impl Found {
             Overlap::None => return,
             Overlap::Some(ranges) if piece.is_sorted => {
                 return ranges.iter().for_each(|&range| self.add(piece.searched(range), ranges));
+            }
+            _ if let Some(deleted) = self.deleted.take() => {
+                for Run { keys, rows } in piece.slices(SEGMENT_ROWS).map(|slice| slice.run) {
+                    let pairs = keys.iter().copied().zip(rows.iter().copied());
+                    let (keys, rows): (Vec<_>, Vec<_>) =
+                        pairs.filter(|&(_, row)| !deleted.contains(row)).unzip();
+                    self.add(PieceView { run: Run { keys: &keys, rows: &rows }, ..piece }, ranges);
+                }
+                return self.deleted = Some(deleted);
             }
             Overlap::Some(ranges) => {
                 let before = self.rows.len();

@@ -13,7 +13,7 @@ use std::sync::{Arc, RwLock};
 
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Pairs, Storage};
 
-use super::bounds::{Piece, cracking_status, pivots};
+use super::bounds::{Piece, cracking_status, pivots, random_pivots};
 use super::column::Column;
 use super::cracking::coarse::COARSE_BITS;
 use super::found::Found;
@@ -78,21 +78,33 @@ impl<K: Key> Latched<K> {
     fn crack(&self, pivot: K, min_rows: usize, tools: Tools) {
         while self.domain.contains(pivot) && !self.index.read().contains_key(&pivot) {
             let latch = self.latch(pivot);
-            let (piece, pairs) = &mut *latch.write().expect(UNPOISONED);
-            if pivot > piece.keys.high {
-                continue;
+            let held = &mut *latch.write().expect(UNPOISONED);
+            if pivot <= held.0.keys.high {
+                self.split(held, pivot, min_rows, tools);
+                return;
             }
-            if piece.is_cut_by(pivot) && piece.rows() > min_rows {
-                let below = tools.cracker().in_two(pairs.run_mut(), pivot);
-                let [lower, upper] = piece.cut(pivot, piece.positions.start + below);
-                let gained = self.finished(&lower) + self.finished(&upper) - self.finished(piece);
-                self.finished_rows.fetch_add(gained, Ordering::Relaxed);
-                let lower_pairs = pairs.take_front(below);
-                *piece = lower;
-                self.publish(upper, std::mem::replace(pairs, lower_pairs));
-            }
-            return;
         }
+    }
+
+    /// Cracks a latched piece, unless it has at most `min_rows` rows or `pivot` would cut nothing.
+    fn split(
+        &self,
+        (piece, pairs): &mut (Piece<K>, Pairs<K>),
+        pivot: K,
+        min_rows: usize,
+        tools: Tools,
+    ) -> bool {
+        let is_worth_it = piece.is_cut_by(pivot) && piece.rows() > min_rows;
+        if is_worth_it {
+            let below = tools.cracker().in_two(pairs.run_mut(), pivot);
+            let [lower, upper] = piece.cut(pivot, piece.positions.start + below);
+            let gained = self.finished(&lower) + self.finished(&upper) - self.finished(piece);
+            self.finished_rows.fetch_add(gained, Ordering::Relaxed);
+            let lower_pairs = pairs.take_front(below);
+            *piece = lower;
+            self.publish(upper, std::mem::replace(pairs, lower_pairs));
+        }
+        is_worth_it
     }
 
     /// Shows `visit` the pieces that share a key with `range`, until it returns something.
@@ -130,7 +142,18 @@ impl<K: Key> Method<K> for Latched<K> {
         None
     }
 
+    /// A holistic worker's crack: at a random key, or at another if that one's piece is latched.
+    /// Where chance finds only small pieces, it takes the first large one.
     fn step(&self, tools: Tools) -> Result<(), OutOfMemory> {
+        let pivots = random_pivots(self.domain, &mut self.swept.lock().1);
+        let crack_if_free = |pivot| {
+            self.latch(pivot)
+                .try_write()
+                .is_ok_and(|mut held| self.split(&mut held, pivot, self.small_rows, tools))
+        };
+        if pivots.into_iter().any(crack_if_free) {
+            return Ok(());
+        }
         let (swept, rng) = &mut *self.swept.lock();
         let choose = |piece: &Piece<K>, view: PieceView<K>| {
             (!piece.is_finished(self.small_rows))

@@ -13,6 +13,7 @@ pub(crate) mod full;
 pub(crate) mod hybrid;
 pub(crate) mod latched;
 pub(crate) mod progressive;
+mod ripple;
 pub(crate) mod serial;
 pub(crate) mod source;
 pub(crate) mod stretches;
@@ -22,8 +23,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use knapdb_kernels::{Cracker, Key, KeyRange, OutOfMemory, RowId};
-use parking_lot::Mutex;
+use knapdb_kernels::{Cracker, Key, KeyRange, OutOfMemory, RowId, Run};
+use parking_lot::{Mutex, RwLock};
 
 use self::found::Found;
 use self::source::Source;
@@ -58,6 +59,11 @@ pub(crate) trait Method<K: Key>: Send + Sync {
     /// Spends what a query that has its answer may spend. `scan` is the time of a scan for it.
     fn spend(&self, _ranges: &[KeyRange<K>], _scan: Duration, _tools: Tools, _query: &mut Query) {}
 
+    /// As [`RangeIndex::insert`].
+    fn insert(&self, _rows: Run<K>) -> bool {
+        false
+    }
+
     /// Takes one step towards being ready.
     fn step(&self, tools: Tools) -> Result<(), OutOfMemory>;
 
@@ -80,6 +86,8 @@ pub(crate) struct Published<K: Key> {
     start: Start<K>,
     starting: Mutex<()>,
     method: OnceLock<Box<dyn Method<K>>>,
+    /// The rows from beyond the column that the method has taken, for queries that scan.
+    inserted: RwLock<(Vec<K>, Vec<RowId>)>,
     /// Calls to `advance` under way. A query does not wait for them, but scans.
     advancing: AtomicUsize,
     /// A panic may have left rows half moved, so from then on every query scans.
@@ -109,6 +117,7 @@ impl<K: Key> Published<K> {
             start,
             starting: Mutex::new(()),
             method: OnceLock::new(),
+            inserted: RwLock::default(),
             advancing: AtomicUsize::new(0),
             is_broken: AtomicBool::new(false),
         }
@@ -153,8 +162,12 @@ impl<K: Key> Published<K> {
         let find =
             |method: &dyn Method<K>, tools: Tools| method.find(ranges, tools, &mut found).unwrap_or(segments);
         // Without memory, the query scans.
-        let is_free = self.advancing.load(Ordering::Relaxed) == 0;
+        let is_free = self.options.waits_for_steps || self.advancing.load(Ordering::Relaxed) == 0;
         let first = if is_free { self.with_method(workers, find).unwrap_or(None) } else { None };
+        if first.is_none_or(|first| first == 0) {
+            let (keys, rows) = &*self.inserted.read();
+            found.add(PieceView::unsorted(KeyRange::ALL, Run { keys, rows }), ranges);
+        }
         query.rows_read += found.rows_read;
         query.indexing += found.indexing;
         self.scan_cost.time(fetches, query, |query| finish(found, first.unwrap_or(0), query));
@@ -169,22 +182,16 @@ impl<K: Key> Published<K> {
 impl<K: Key> RangeIndex<K> for Published<K> {
     fn select(&self, ranges: &[KeyRange<K>], query: &mut Query) -> Vec<RowId> {
         let mut rows = Vec::new();
-        self.ask(
-            ranges,
-            Found::new(query.workers.simd(), false, true),
-            false,
-            query,
-            |found, first, query| {
-                rows = found.rows;
-                self.column.select_from(first, ranges, query, &mut rows);
-            },
-        );
+        self.ask(ranges, Found::new(query, false, true), false, query, |found, first, query| {
+            rows = found.rows;
+            self.column.select_from(first, ranges, query, &mut rows);
+        });
         rows
     }
 
     fn aggregate(&self, ranges: &[KeyRange<K>], wanted: Wanted, query: &mut Query) -> Aggregates {
         let (mut answer, fetches) = (Aggregates::empty(wanted), !wanted.measures.is_empty());
-        let found = Found::new(query.workers.simd(), wanted.key_totals, fetches);
+        let found = Found::new(query, wanted.key_totals, fetches);
         self.ask(ranges, found, fetches, query, |found, first, query| {
             answer.keys = found.totals;
             answer.add_measures(wanted, &found.rows, query.workers);
@@ -203,6 +210,16 @@ impl<K: Key> RangeIndex<K> for Published<K> {
             }
         }
         Ok(())
+    }
+
+    fn insert(&self, rows: Run<K>, workers: &Workers) -> bool {
+        let is_taken = self.with_method(workers, |method, _| method.insert(rows)) == Ok(Some(true));
+        if is_taken {
+            let mut inserted = self.inserted.write();
+            inserted.0.extend(rows.keys);
+            inserted.1.extend(rows.rows);
+        }
+        is_taken
     }
 
     fn is_settled(&self) -> bool {

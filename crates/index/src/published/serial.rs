@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use knapdb_kernels::{Key, KeyRange, OutOfMemory};
+use knapdb_kernels::{Key, KeyRange, OutOfMemory, Run};
 use parking_lot::Mutex;
 
 use super::found::Found;
@@ -14,6 +14,10 @@ pub(crate) trait Serial<K: Key>: Send + Sized + 'static {
     fn find(&mut self, ranges: &[KeyRange<K>], tools: Tools, found: &mut Found) -> Option<usize>;
 
     fn spend(&mut self, _ranges: &[KeyRange<K>], _scan: Duration, _tools: Tools, _query: &mut Query) {}
+
+    fn insert(&mut self, _rows: Run<K>) -> bool {
+        false
+    }
 
     fn step(&mut self, tools: Tools) -> Result<(), OutOfMemory>;
 
@@ -53,6 +57,10 @@ impl<K: Key, A: Serial<K>> Method<K> for Locked<A> {
 
     fn spend(&self, ranges: &[KeyRange<K>], scan: Duration, tools: Tools, query: &mut Query) {
         self.change(|algorithm| algorithm.spend(ranges, scan, tools, query));
+    }
+
+    fn insert(&self, rows: Run<K>) -> bool {
+        self.change(|algorithm| algorithm.insert(rows))
     }
 
     fn step(&self, tools: Tools) -> Result<(), OutOfMemory> {

@@ -136,8 +136,9 @@ impl<K: Key> Column<K> {
         mut query: Query,
     ) {
         let is_wanted = |key: K| ranges.iter().any(|range| range.low <= key && key <= range.high);
+        let is_live = |row| query.deleted.as_ref().is_none_or(|deleted| !deleted.contains(row));
         let (keys, rows): (Vec<_>, Vec<_>) =
-            self.pairs.iter().copied().filter(|pair| is_wanted(pair.0)).unzip();
+            self.pairs.iter().copied().filter(|pair| is_wanted(pair.0) && is_live(pair.1)).unzip();
         if rng.u32(..3) == 0 {
             let mut found = index.select(&ranges, &mut query);
             found.sort_unstable();
@@ -174,6 +175,7 @@ impl<K: Key> Keys<K> for Column<K> {
     }
 
     fn read<'a>(&'a self, _: Simd, segment: usize, first: usize, scratch: &'a mut [K]) -> &'a [K] {
+        crate::faults::maybe_panic();
         scratch.copy_from_slice(&self.keys[segment][first..first + scratch.len()]);
         scratch
     }
@@ -214,6 +216,7 @@ impl Measure for Hashed {
     }
 
     fn gather(&self, rows: &[RowId], values: &mut Vec<i64>) {
+        crate::faults::maybe_panic();
         values.extend(rows.iter().map(|&row| value(self.empty, row)));
     }
 

@@ -19,13 +19,14 @@ pub(crate) fn workers(simd: Simd, threads: usize) -> Workers {
     Workers::new(simd, NonZeroUsize::new(threads).unwrap()).unwrap()
 }
 
-fn random_options(rng: &mut Rng) -> Options {
+pub(crate) fn random_options(rng: &mut Rng) -> Options {
     let pacings = ["greedy", "greedy", "fixed:0.07", "interactive:0.8", "linear:2:9", "exponential:2:9"];
     Options {
         force: rng.u32(..4) > 0,
         kernel: rng.choice(CrackKernel::ALL).unwrap(),
         min_piece_rows: rng.choice([0, 0, 16, Options::MIN_PIECE_ROWS]).unwrap(),
         pacing: rng.choice(pacings).unwrap().parse().unwrap(),
+        waits_for_steps: rng.bool(),
     }
 }
 
@@ -43,6 +44,7 @@ fn conforms<K: Key>(
     let mut ask = |ranges: &Vec<_>| {
         column.check_ranges(&*index, ranges.clone(), &measures, rng, Query::new(workers, budget));
         column.check_structure(&*index);
+        assert!(index.status().bytes <= strategy.peak_bytes::<K>(column.rows()), "{:?}", index.status());
     };
     queries.iter().for_each(&mut ask);
     while !index.is_settled() {
@@ -109,8 +111,15 @@ fn on_every_data_shape_and_pattern_of_the_lab() {
 fn stress(strategy: Strategy, shape: Shape, queries: usize, seed: u64) {
     println!("{strategy}, {shape:?}, seed {seed}");
     let column = Column::<u32>::random(&mut Rng::with_seed(seed), shape, 20_000, 5);
-    let index =
-        strategy.open(column.clone(), Options { force: true, min_piece_rows: 0, ..Options::default() });
+    let index = strategy.open(
+        column.clone(),
+        Options {
+            force: true,
+            min_piece_rows: 0,
+            waits_for_steps: !seed.is_multiple_of(5),
+            ..Options::default()
+        },
+    );
     let (column, index, measures, start) =
         (&column, &*index, &column.measures(), &std::sync::Barrier::new(8));
     std::thread::scope(|scope| {

@@ -43,6 +43,10 @@ impl Trace {
     fn record(&self, report: Report, partition: usize) {
         self.index.get_or_init(|| report.index);
         self.rows_read(partition).add(report.rows_read);
+        if report.rows_covered > 0 {
+            let covered = MetricBuilder::new(&self.metrics).with_type(MetricType::Summary);
+            covered.counter("rows_covered", partition).add(report.rows_covered);
+        }
         let indexing = MetricBuilder::new(&self.metrics)
             .with_type(MetricType::Summary)
             .subset_time("indexing_time", partition);

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::TableProvider;
 use datafusion::common::stats::Precision;
 use datafusion::common::{Result, Statistics};
 use datafusion::config::ConfigOptions;
@@ -19,15 +20,17 @@ use knapdb_store::{Request, Selection, Top};
 
 use super::{Trace, plain_operator, properties};
 use crate::Error;
-use crate::provider::Lookup;
+use crate::provider::{KnapTable, Lookup};
 
-/// Each partition is a stretch of the table: one after another, they are in table order.
+/// Each partition is a stretch of the table: one after another, they are in table order, unless
+/// any order will do.
 #[derive(Clone)]
 pub(crate) struct ScanExec {
     pub(crate) lookup: Lookup,
     columns: Arc<[usize]>,
     limit: Option<usize>,
     top: Option<Top>,
+    any_order: bool,
     estimated_rows: usize,
     properties: Arc<PlanProperties>,
     /// Found by whichever partition is read first.
@@ -37,19 +40,21 @@ pub(crate) struct ScanExec {
 
 impl ScanExec {
     pub(crate) fn new(
+        table: &KnapTable,
         lookup: Lookup,
         columns: Vec<usize>,
         limit: Option<usize>,
-        top: Option<Top>,
     ) -> Result<Self> {
+        let KnapTable { top, any_order, .. } = *table;
         let passing = lookup.snapshot.estimate(&lookup.filters).map_err(Error::from)?;
         Ok(Self {
             estimated_rows: limit.into_iter().chain(top.map(|top| top.rows)).fold(passing, usize::min),
-            properties: properties(Arc::new(lookup.stored.schema.project(&columns)?), 1),
+            properties: properties(Arc::new(table.schema().project(&columns)?), 1),
             lookup,
             columns: columns.into(),
             limit,
             top,
+            any_order,
             selection: Arc::default(),
             trace: Arc::default(),
         })
@@ -66,7 +71,13 @@ impl ScanExec {
 
     fn select(&self, partition: usize) -> Result<Arc<Selection>> {
         let select = || {
-            let request = Request { filters: &self.lookup.filters, limit: self.limit, top: self.top };
+            let request = Request {
+                filters: &self.lookup.filters,
+                columns: &self.columns,
+                limit: self.limit,
+                top: self.top,
+                any_order: self.any_order,
+            };
             let (selection, report) = self.lookup.snapshot.select(request, &self.lookup.stored.indexer)?;
             self.trace.record(report, partition);
             Ok(Arc::new(selection))
@@ -86,7 +97,7 @@ impl ScanExec {
             [partition, partition + 1].map(|partition| selection.parts() * partition / self.partitions());
         Ok((first..end).map(move |part| {
             let _timer = metrics.elapsed_compute().timer();
-            let (batch, read) = selection.batch(part, &self.columns)?;
+            let (batch, read) = selection.batch(part)?;
             rows_read.add(read);
             metrics.record_output(batch.num_rows());
             Ok(batch)

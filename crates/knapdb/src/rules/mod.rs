@@ -1,6 +1,7 @@
 //! The rules that KnapDB adds to DataFusion's planner.
 
 mod aggregates;
+mod any_order;
 mod casts;
 mod constants_last;
 mod float_extremes;
@@ -18,12 +19,17 @@ pub(crate) use self::float_extremes::OrderFloatExtremes;
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::provider::KnapTable;
 
-/// Rules that answer `COUNT`, `SUM`, `MIN`, `MAX`, `AVG` and `ORDER BY … LIMIT` from the indexes.
+/// Rules that answer `COUNT`, `SUM`, `MIN`, `MAX`, `AVG` and `ORDER BY … LIMIT` from the indexes, and
+/// `GROUP BY` from copies in index order.
 ///
 /// A [`Database`](crate::Database) has them already. Add them to your own DataFusion context if it
 /// uses KnapDB's tables; without them, filters alone use the indexes.
 pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
-    vec![Arc::new(aggregates::PushDownAggregates), Arc::new(top::PushDownTop)]
+    vec![
+        Arc::new(aggregates::PushDownAggregates),
+        Arc::new(top::PushDownTop),
+        Arc::new(any_order::AllowAnyOrder),
+    ]
 }
 
 /// The scan whose rows `plan` returns one for one, if it reads a KnapDB table through exact

@@ -60,6 +60,8 @@ impl Template {
         let (slots, values): (Vec<_>, Vec<_>) = opened.iter().map(slot).collect::<Option<_>>()?;
         let plan = with_parameters(slots::absorb(plan, &values).ok()?, literals.parameters).ok()?;
         let plan = run.physical_plan(&plan).ok()?;
+        let lookup = leaf_lookup(&plan)?.detached();
+        run.unpin();
         let is_fixed = |(literal, _): &(usize, _)| slots.iter().all(|slot| slot.literal != *literal);
         Some(Self {
             fixed: literals
@@ -71,8 +73,8 @@ impl Template {
                 .collect(),
             slots,
             parameters: literals.parameters.len(),
-            lookup: leaf_lookup(&plan)?.clone(),
-            plan,
+            plan: with_lookup(&plan, &lookup)?,
+            lookup,
             context: run.state.task_ctx(),
         })
     }
@@ -100,20 +102,25 @@ impl Template {
         if let Some(row) = one_row(&self.plan, &lookup) {
             return Some(row.map(Rows::of_batch));
         }
-        let fresh = Arc::clone(&self.plan).transform_up(|node| {
-            Ok(Transformed::yes(match (node.downcast_ref::<ScanExec>(), node.downcast_ref::<TotalsExec>()) {
-                (Some(scan), _) => Arc::new(scan.with_lookup(lookup.clone())),
-                (_, Some(totals)) => Arc::new(totals.with_lookup(lookup.clone())),
-                _ => node.reset_state()?,
-            }))
-        });
         Some(Rows::of_plan(
-            fresh.ok()?.data,
+            with_lookup(&self.plan, &lookup)?,
             Arc::clone(&self.context),
             engine.runtime.task(),
             &engine.indexer,
         ))
     }
+}
+
+/// `plan` over other rows, not yet run.
+fn with_lookup(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Arc<dyn ExecutionPlan>> {
+    let fresh = Arc::clone(plan).transform_up(|node| {
+        Ok(Transformed::yes(match (node.downcast_ref::<ScanExec>(), node.downcast_ref::<TotalsExec>()) {
+            (Some(scan), _) => Arc::new(scan.with_lookup(lookup.clone())),
+            (_, Some(totals)) => Arc::new(totals.with_lookup(lookup.clone())),
+            _ => node.reset_state()?,
+        }))
+    });
+    Some(fresh.ok()?.data)
 }
 
 /// Works out a plan of totals and projections on the spot, with no streams or tasks.

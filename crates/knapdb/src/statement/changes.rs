@@ -1,81 +1,79 @@
-//! `INSERT` and `DELETE`.
+//! `INSERT`, `UPDATE`, `DELETE` and `TRUNCATE`.
+//!
+//! The rows to change are found by an ordinary query, which uses the indexes. DataFusion's own way
+//! hands a table the filters that survive optimization, and none at all for `WHERE 1 = 2`.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
-use datafusion::catalog::MemTable;
-use datafusion::common::ToDFSchema;
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::datatypes::{Schema, UInt64Type};
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, ToDFSchema};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, Values, WriteOp, ident};
-use knapdb_store::Snapshot;
+use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, Values, WriteOp};
+use knapdb_store::Change;
 
 use super::Run;
 use crate::provider::KnapTable;
 use crate::{Error, Result};
 
-/// The column that numbers a table's rows for a `DELETE`.
-const PLACE: &str = "knapdb place";
+/// The table behind `name`, if it is one that can be changed.
+pub(super) fn changeable(name: &str, table: Option<KnapTable>) -> Result<KnapTable> {
+    let refusal =
+        || Error::statement(format_args!("{name:?} cannot be changed; copy it with CREATE TABLE … AS first"));
+    table.filter(|table| table.stored.stamp.is_none()).ok_or_else(refusal)
+}
 
 impl Run<'_> {
     /// Makes the change, and returns how many rows it touched.
-    pub(super) fn change(&self, change: &DmlStatement) -> Result<u64> {
-        let table = KnapTable::behind(&change.target).filter(|table| table.stored.stamp.is_none());
-        let Some(KnapTable { stored, .. }) = table else {
-            let name = change.table_name.table();
-            return Err(Error::statement(format_args!(
-                "{name:?} cannot be changed; copy it with CREATE TABLE … AS first"
-            )));
-        };
-        let workers = stored.indexer.workers();
-        let rows = match &change.op {
-            WriteOp::Insert(InsertOp::Append) => {
-                let batches = self.collect(&with_nullable_values(&change.input)?)?;
-                stored.table.append(&batches, &workers)?;
-                batches.iter().map(RecordBatch::num_rows).sum()
+    pub(super) fn change(&self, statement: &DmlStatement) -> Result<u64> {
+        let table = changeable(statement.table_name.table(), KnapTable::behind(&statement.target))?;
+        let plan = || match (&statement.op, &*statement.input) {
+            (WriteOp::Insert(InsertOp::Append), rows) => {
+                Ok(Change { appended: self.collect(&with_nullable_values(rows)?)?, ..Change::default() })
             }
-            WriteOp::Delete => {
-                stored.table.delete(&workers, |snapshot| self.places(&change.input, snapshot))?
+            (WriteOp::Truncate, _) | (WriteOp::Delete, LogicalPlan::TableScan(_)) => {
+                Ok(Change { truncates: true, ..Change::default() })
             }
-            other => {
-                return Err(Error::statement(format_args!("not supported: {}", other.name().to_uppercase())));
+            (WriteOp::Delete, chosen) => self.replacement(&table, chosen, &[]),
+            (WriteOp::Update, LogicalPlan::Projection(updated)) => {
+                self.replacement(&table, &updated.input, &updated.expr)
+            }
+            (other, _) => {
+                Err(Error::statement(format_args!("not supported: {}", other.name().to_uppercase())))
             }
         };
-        Ok(rows as u64)
+        Ok(table.stored.table.change(&table.stored.indexer, plan)? as u64)
     }
 
-    /// The places of the rows that `chosen` picks from the table at its foot.
-    ///
-    /// They are found by an ordinary query. DataFusion's own way hands a table the filters that
-    /// survive optimization, and none at all for `WHERE 1 = 2`.
-    fn places(&self, chosen: &LogicalPlan, snapshot: &Snapshot) -> Result<Vec<u64>> {
-        let place = Arc::new(Field::new(PLACE, DataType::UInt64, false));
-        let schema = Arc::new(Schema::new(
-            snapshot.schema().fields().iter().cloned().chain([place]).collect::<Vec<_>>(),
-        ));
-        let mut end = 0;
-        let numbered = snapshot.batches().map(|batch| {
-            end += batch.num_rows() as u64;
-            let places = Arc::new(UInt64Array::from_iter_values(end - batch.num_rows() as u64..end));
-            RecordBatch::try_new(Arc::clone(&schema), [batch.columns(), &[places]].concat())
-        });
-        let batches = numbered.collect::<Result<_, _>>()?;
-        let source = provider_as_source(Arc::new(MemTable::try_new(schema, vec![batches])?));
-        let plan = chosen.clone().transform_up(|node| match node {
+    /// The change that deletes the rows that `chosen` picks from `table`, and appends `values` of each.
+    fn replacement(&self, table: &KnapTable, chosen: &LogicalPlan, values: &[Expr]) -> Result<Change> {
+        if chosen.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
+            return Err(Error::statement("not supported: a join in a change; use a subquery in WHERE"));
+        }
+        let source = provider_as_source(Arc::new(KnapTable { has_places: true, ..table.clone() }));
+        let with_places = chosen.clone().transform_up(|node| match node {
             LogicalPlan::TableScan(scan) => {
                 LogicalPlanBuilder::scan(scan.table_name, Arc::clone(&source), None)?
                     .build()
                     .map(Transformed::yes)
             }
-            other => Ok(Transformed::no(other)),
+            other => other.recompute_schema().map(Transformed::yes),
         })?;
-        let batches = self.collect(&LogicalPlanBuilder::from(plan.data).project([ident(PLACE)])?.build()?)?;
-        Ok(batches
-            .iter()
-            .flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values().to_vec())
-            .collect())
+        let place = Expr::Column(Column::from(
+            with_places.data.schema().qualified_field(table.stored.schema.fields().len()),
+        ));
+        let query = LogicalPlanBuilder::from(with_places.data)
+            .project(values.iter().cloned().chain([place]))?
+            .build()?;
+        let mut change = Change::default();
+        for batch in self.rows(&query)? {
+            let mut batch: RecordBatch = batch?;
+            change.deleted.extend(batch.remove_column(values.len()).as_primitive::<UInt64Type>().values());
+            change.appended.extend((!values.is_empty()).then_some(batch));
+        }
+        Ok(change)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Running a statement through DataFusion's parser and planner.
 
+mod append;
 mod changes;
 mod names;
 mod parse;
@@ -16,6 +17,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement};
 use datafusion::physical_plan::ExecutionPlan;
 
+pub(crate) use self::append::append;
 pub(crate) use self::parse::Tokens;
 use crate::database::Engine;
 use crate::error::hint;
@@ -57,12 +59,18 @@ pub(crate) fn unknown_table(engine: &Engine, name: &str) -> Error {
 
 impl<'a> Run<'a> {
     pub(crate) fn new(engine: &'a Engine) -> Self {
-        let mut state = engine.session.state();
-        state.config_mut().set_extension(Arc::<Pins>::default());
-        Self { engine, state, task: engine.runtime.task() }
+        let mut run = Self { engine, state: engine.session.state(), task: engine.runtime.task() };
+        run.unpin();
+        run
+    }
+
+    /// Lets go of the snapshots that planning took.
+    pub(crate) fn unpin(&mut self) {
+        self.state.config_mut().set_extension(Arc::<Pins>::default());
     }
 
     pub(crate) fn physical_plan(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        self.state.config().get_extension::<Pins>().unwrap_or_default().pin_all(plan)?;
         self.task.wait(self.state.create_physical_plan(plan))
     }
 

@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 use datafusion::common::{Column, DataFusionError, SchemaError};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::{Expr, Ident, VisitMut, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::{self, Expr, Ident, VisitMut, visit_expressions_mut};
 use datafusion::sql::sqlparser::tokenizer::{Location, Token};
 
 use super::{Run, Tokens, unknown_table};
@@ -66,7 +66,11 @@ impl Run<'_> {
         }
     }
 
-    fn try_plan(&self, statement: Statement) -> Result<Result<LogicalPlan, DataFusionError>> {
+    fn try_plan(&self, mut statement: Statement) -> Result<Result<LogicalPlan, DataFusionError>> {
+        settle_assignments(
+            &mut statement,
+            self.state.config_options().sql_parser.enable_ident_normalization,
+        )?;
         self.task.wait(async { Ok::<_, Error>(self.state.statement_to_plan(statement).await) })
     }
 
@@ -121,6 +125,28 @@ fn respell(tokens: &mut Tokens, spellings: &Spellings) -> Vec<(Location, String)
         }
     }
     unsettled
+}
+
+/// DataFusion takes the columns that an `UPDATE` sets as they are typed, and of two values for one
+/// column it keeps the last.
+fn settle_assignments(statement: &mut Statement, lowers: bool) -> Result<()> {
+    let Statement::Statement(statement) = statement else { return Ok(()) };
+    let (ast::Statement::Update(update), mut seen) = (&mut **statement, BTreeSet::new()) else {
+        return Ok(());
+    };
+    for assignment in &mut update.assignments {
+        if let ast::AssignmentTarget::ColumnName(name) = &mut assignment.target
+            && let Some(ast::ObjectNamePart::Identifier(column)) = name.0.last_mut()
+        {
+            if lowers && column.quote_style.is_none() {
+                column.value = column.value.to_lowercase();
+            }
+            if !seen.insert(column.value.clone()) {
+                return Err(Error::statement(format_args!("column {:?} is set twice", column.value)));
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Shows `visit` the last part of each name that stands for a column in an expression.

@@ -9,7 +9,7 @@ use crate::{ask, database, refusal};
 const STATES: &str = "SELECT column_name, state FROM knapdb_indexes";
 
 /// `id` is in order, `a` and `b` are not.
-fn table(settings: &[(&str, &str)]) -> Database {
+pub(crate) fn table(settings: &[(&str, &str)]) -> Database {
     let db = database(settings);
     ask(
         &db,
@@ -87,26 +87,52 @@ fn explain_analyze_shows_the_index_and_its_work() {
 }
 
 #[test]
-fn indexes_stay_within_their_memory() {
-    let db = table(&[("budget", "10s"), ("index_memory", "4MB")]);
-    for column in ["a", "b"] {
-        assert_eq!(ask(&db, &format!("SELECT count(*) FROM t WHERE {column} < 10")), "10");
-    }
-    assert_eq!(ask(&db, STATES), "a ready");
-    assert!(refusal(&db, "CREATE INDEX ON t (b)").contains("index_memory leaves"));
-    ask(&db, "SET knapdb.index_memory = '1MB'");
-    assert_eq!(ask(&db, STATES), "");
-}
-
-#[test]
 fn idle_time_finishes_what_a_query_began() {
     let db = table(&[("budget", "1"), ("background", "true")]);
     ask(&db, "SELECT sum(b) FROM t WHERE a < 5000");
+    wait_for(&db, "a ready");
+}
+
+fn wait_for(db: &Database, states: &str) {
     let began = Instant::now();
-    while ask(&db, STATES) != "a ready" {
+    while ask(db, STATES) != states {
         assert!(began.elapsed() < Duration::from_secs(120), "the tuner is stuck");
         std::thread::sleep(Duration::from_millis(50));
     }
+}
+
+#[test]
+fn idle_time_cracks_and_indexes_the_other_filtered_columns() {
+    for (strategy, states) in [("auto", "a ready, b ready"), ("crack", "a ready")] {
+        let db = table(&[("budget", "1"), ("background", "true"), ("strategy", strategy)]);
+        ask(&db, "SELECT id FROM t WHERE a < 50 AND b > 50 AND id > 50");
+        wait_for(&db, states);
+    }
+}
+
+#[test]
+fn columns_that_are_often_used_with_a_key_are_copied_in_its_order() {
+    let (db, scan) = (table(&[("budget", "10s")]), table(&[("strategy", "scan")]));
+    let is_covered = |sql: &str| ask(&db, &format!("EXPLAIN ANALYZE {sql}")).contains("rows_covered");
+    let grouped = |low| {
+        format!(
+            "SELECT id % 3, sum(b) FROM t WHERE a BETWEEN {low} AND {low} + 2000 AND b > 999 GROUP BY 1 ORDER BY 1"
+        )
+    };
+    assert!(!is_covered(&grouped(0)));
+    (0..10)
+        .for_each(|step| assert_eq!(ask(&db, &grouped(step * 19_000)), ask(&scan, &grouped(step * 19_000))));
+    for change in ["SELECT 1", "DELETE FROM t WHERE id % 7 = 0"] {
+        assert_eq!(ask(&db, change), ask(&scan, change));
+        for sql in [
+            &grouped(777),
+            "SELECT max(id), sum(b) FROM t WHERE a < 40000 AND b < 150000",
+            "SELECT id FROM t WHERE a < 300 AND b < 90000",
+        ] {
+            assert!(is_covered(sql) && ask(&db, sql) == ask(&scan, sql), "{sql}");
+        }
+    }
+    assert!(!is_covered("SELECT first_value(id) FROM t WHERE a < 2000 GROUP BY b % 2"));
 }
 
 #[test]

@@ -1,10 +1,13 @@
 //! KnapDB through its public interface. One binary, because linking is slow.
 
 mod cases;
+mod changes;
+mod concurrency;
 mod differential;
 mod files;
 mod generate;
 mod indexes;
+mod memory;
 mod shapes;
 mod statements;
 

@@ -129,6 +129,11 @@ impl Column {
         matches!(self.least, Some(Point::Text(_)))
     }
 
+    /// The segments that it is a column of.
+    pub(crate) fn segments_of_table(&self) -> &[Arc<Segment>] {
+        &self.segments
+    }
+
     pub(crate) fn infos(&self) -> &[SegmentInfo] {
         &self.infos
     }

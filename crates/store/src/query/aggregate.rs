@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use knapdb_index::{Aggregates, Folded, Measure, Wanted};
+use knapdb_index::{Aggregates, Budget, Folded, Measure, Query, Wanted, Workers};
+use knapdb_kernels::{Mask, RowId, Simd};
 
+use super::covered::Covered;
 use super::filters::{Filters, Masks, Verdict};
 use super::{Filter, Report, Run};
 use crate::index::ColumnIndex;
@@ -20,6 +22,10 @@ pub enum Aggregate {
 }
 
 impl Aggregate {
+    fn column(self) -> Option<usize> {
+        if let Self::Of(column, _) = self { Some(column) } else { None }
+    }
+
     fn stat(self) -> Stat {
         match self {
             Self::Rows => Stat::Count,
@@ -40,17 +46,27 @@ impl Snapshot {
             if aggregate.stat() == Stat::Count { Total::Integer(0) } else { Total::Null }
         };
         let mut totals: Vec<_> = aggregates.iter().map(of_nothing).collect();
-        let (outcome, report) = Run::with(indexer, |run| {
-            for shard in &self.shards {
-                let filters = Filters::new(shard, filters)?;
-                let mut plan = Plan::new(&filters, self, run);
-                let sources = aggregates
-                    .iter()
-                    .map(|&aggregate| plan.source(aggregate))
-                    .collect::<Result<Vec<_>, _>>()?;
-                let answer = plan.answer(run);
-                for ((total, aggregate), source) in totals.iter_mut().zip(aggregates).zip(sources) {
-                    *total = aggregate.stat().combine(*total, source.total(&answer));
+        let (outcome, report) = Run::with(self, indexer, |run| {
+            for live in &self.shards {
+                let own = Filters::new(live, filters)?;
+                let mut plan = Plan::new(&own, run);
+                let is_summarised = plan.index.is_some() || filters.is_empty();
+                let fetched =
+                    || aggregates.iter().filter_map(|aggregate| aggregate.column()).collect::<Vec<_>>();
+                let hits =
+                    if is_summarised || plan.has_asked { None } else { own.find(filters, &fetched(), run)? };
+                plan.add_to(&mut totals, aggregates, hits.as_ref().map(|hits| &hits.rows[..]), run)?;
+                let covered = hits.map(|hits| hits.covered).unwrap_or_default();
+                let (workers, rows) =
+                    (run.query.workers, covered.iter().map(|covered| covered.part.rows.len()).sum::<usize>());
+                run.query.rows_read += rows;
+                for part in workers.map(workers.threads_for(rows * filters.len()), &covered, |covered| {
+                    covered.totals(aggregates, workers.simd())
+                }) {
+                    combine(&mut totals, aggregates, part?);
+                }
+                if !is_summarised {
+                    run.note_likely(&own);
                 }
             }
             Ok(())
@@ -59,11 +75,33 @@ impl Snapshot {
     }
 }
 
+fn combine(totals: &mut [Total], aggregates: &[Aggregate], others: impl IntoIterator<Item = Total>) {
+    for ((total, aggregate), other) in totals.iter_mut().zip(aggregates).zip(others) {
+        *total = aggregate.stat().combine(*total, other);
+    }
+}
+
+impl Covered {
+    fn totals(&self, aggregates: &[Aggregate], simd: Simd) -> Result<Vec<Total>, Error> {
+        let mut plan = Plan::scanning(&self.filters);
+        let own = aggregates.iter().map(|&aggregate| match aggregate {
+            Aggregate::Of(column, stat) => Aggregate::Of(self.position(column), stat),
+            Aggregate::Rows => Aggregate::Rows,
+        });
+        let sources = own.map(|aggregate| plan.source(aggregate)).collect::<Result<Vec<_>, _>>()?;
+        let answer =
+            scan(&self.filters, plan.wanted(), &mut Query::new(&Workers::single(simd), Budget::NONE));
+        Ok(sources.iter().map(|source| source.total(&answer)).collect())
+    }
+}
+
 /// How one shard's aggregates are found.
 struct Plan<'a> {
     filters: &'a Filters,
     /// The index of the only filter, if its keys settle that filter: it can use its summaries.
     index: Option<Arc<ColumnIndex>>,
+    /// Whether that index was asked for, and there may be none to be had.
+    has_asked: bool,
     /// That filter's column and least value, if a key is just the distance from that value.
     key_column: Option<(usize, i128)>,
     key_totals: bool,
@@ -79,15 +117,25 @@ enum Source {
 }
 
 impl<'a> Plan<'a> {
-    fn new(filters: &'a Filters, snapshot: &Snapshot, run: &Run) -> Self {
-        let mut plan =
-            Self { filters, index: None, key_column: None, key_totals: false, measures: Vec::new() };
+    fn scanning(filters: &'a Filters) -> Self {
+        Self {
+            filters,
+            index: None,
+            has_asked: false,
+            key_column: None,
+            key_totals: false,
+            measures: Vec::new(),
+        }
+    }
+
+    fn new(filters: &'a Filters, run: &Run) -> Self {
+        let mut plan = Self::scanning(filters);
         if let [only] = &filters.filters[..]
             && only.recheck.is_none()
         {
-            plan.index = run.indexer.index_for(run.context, &filters.shard, only.position);
-            if let (Some(_), Some(Point::Number(least))) = (&plan.index, &only.column.least)
-                && !snapshot.schema().field(only.position).data_type().is_floating()
+            (plan.index, plan.has_asked) = (run.index_for(only), true);
+            if let (Some(_), Some(Point::Number(least))) = (&plan.index, &only.slot.column.least)
+                && !run.snapshot.schema().field(only.position).data_type().is_floating()
                 && i64::try_from(*least).is_ok()
             {
                 plan.key_column = Some((only.position, *least));
@@ -97,7 +145,7 @@ impl<'a> Plan<'a> {
     }
 
     fn add(&mut self, column: usize, stat: Stat) -> Result<(usize, ColumnMeasure), Error> {
-        let measure = self.filters.shard.measure(column, stat)?;
+        let measure = self.filters.live.shard.measure(column, stat)?;
         let known = self.measures.iter().position(|known| Arc::ptr_eq(known, &measure.measure));
         let at = known.unwrap_or_else(|| {
             self.measures.push(Arc::clone(&measure.measure));
@@ -109,7 +157,7 @@ impl<'a> Plan<'a> {
     fn source(&mut self, aggregate: Aggregate) -> Result<Source, Error> {
         let Aggregate::Of(column, stat) = aggregate else { return Ok(Source::Count { count: None }) };
         let is_filtered = self.filters.filters.iter().any(|filter| filter.position == column);
-        let has_nulls = !is_filtered && self.filters.shard.nulls(column) > 0;
+        let has_nulls = !is_filtered && self.filters.live.shard.nulls(column) > 0;
         let count = if has_nulls { Some(self.add(column, Stat::Count)?.0) } else { None };
         Ok(match self.key_column {
             _ if stat == Stat::Count => Source::Count { count },
@@ -124,25 +172,40 @@ impl<'a> Plan<'a> {
         })
     }
 
-    fn answer(&self, run: &mut Run) -> Aggregates {
-        let wanted = Wanted { key_totals: self.key_totals, measures: &self.measures };
-        if let (Some(index), [only]) = (&self.index, &self.filters.filters[..]) {
-            return run.ask(only.position, index, |query| index.aggregate(&only.ranges, wanted, query));
-        }
-        let mut answer = Aggregates::empty(wanted);
-        match self.filters.look_up(run) {
-            Some(rows) => {
-                answer.keys.count = rows.len() as u64;
-                answer.add_measures(wanted, &rows, run.query.workers);
+    fn wanted(&self) -> Wanted<'_> {
+        Wanted { key_totals: self.key_totals, measures: &self.measures }
+    }
+
+    /// Adds the shard's rows to `totals`: those that were `found`, if they were looked up.
+    fn add_to(
+        &mut self,
+        totals: &mut [Total],
+        aggregates: &[Aggregate],
+        found: Option<&[RowId]>,
+        run: &mut Run,
+    ) -> Result<(), Error> {
+        let sources =
+            aggregates.iter().map(|&aggregate| self.source(aggregate)).collect::<Result<Vec<_>, _>>()?;
+        let wanted = self.wanted();
+        let answer = match (&self.index, &self.filters.filters[..], found) {
+            (Some(index), [only], _) => {
+                run.ask(self.filters, only, index, |query| index.aggregate(&only.ranges, wanted, query))
             }
-            None => scan(self.filters, wanted, run, &mut answer),
-        }
-        answer
+            (.., Some(rows)) => {
+                let mut answer = Aggregates::empty(wanted);
+                answer.keys.count = rows.len() as u64;
+                answer.add_measures(wanted, rows, run.query.workers);
+                answer
+            }
+            _ => scan(self.filters, wanted, &mut run.query),
+        };
+        combine(totals, aggregates, sources.iter().map(|source| source.total(&answer)));
+        Ok(())
     }
 }
 
-fn scan(filters: &Filters, wanted: Wanted, run: &mut Run, answer: &mut Aggregates) {
-    let (workers, simd) = (run.query.workers, run.query.workers.simd());
+fn scan(filters: &Filters, wanted: Wanted, query: &mut Query) -> Aggregates {
+    let (workers, simd) = (query.workers, query.workers.simd());
     let candidates: Vec<_> = filters.candidates().collect();
     let is_read = |&&(segment, verdict): &&(usize, Verdict)| {
         verdict == Verdict::MustRead || wanted.measures.iter().any(|measure| !measure.knows_segment(segment))
@@ -150,26 +213,49 @@ fn scan(filters: &Filters, wanted: Wanted, run: &mut Run, answer: &mut Aggregate
     let to_read: Vec<_> = candidates.iter().filter(is_read).map(|&(segment, _)| segment).collect();
     let start = || (Aggregates::empty(wanted), Masks::default(), Vec::new());
     let parts = workers.fold(
-        filters.plan_scan(&to_read, run),
+        filters.plan_scan(&to_read, query),
         &candidates,
         start,
         |(part, masks, rows), &(segment, verdict)| {
-            let measures = part.measures.iter_mut().zip(wanted.measures);
-            if verdict == Verdict::AllMatch {
-                part.keys.count += filters.shard.segments[segment].rows() as u64;
-                return measures
-                    .for_each(|(folded, measure)| folded.merge(measure.whole_segment(simd, segment)));
+            if verdict == Verdict::AllMatch
+                && let Some(whole) = whole_segment(filters, segment, wanted, simd)
+            {
+                return part.merge(&whole);
             }
             let mask = filters.scan(simd, segment, masks);
             part.keys.count += mask.count(simd) as u64;
             if !wanted.measures.is_empty() {
                 rows.clear();
                 mask.append_rows(simd, segment, rows);
-                measures.for_each(|(folded, measure)| folded.merge(measure.of_rows(simd, rows)));
+                part.measures
+                    .iter_mut()
+                    .zip(wanted.measures)
+                    .for_each(|(folded, measure)| folded.merge(measure.of_rows(simd, rows)));
             }
         },
     );
+    let mut answer = Aggregates::empty(wanted);
     parts.iter().for_each(|(part, ..)| answer.merge(part));
+    answer
+}
+
+/// The aggregates of a segment's live rows, if they follow from those of all its rows.
+fn whole_segment(filters: &Filters, segment: usize, wanted: Wanted, simd: Simd) -> Option<Aggregates> {
+    let (rows, mut deleted) = (filters.live.shard.segments[segment].rows(), Vec::new());
+    if let Some(words) = filters.live.deleted_in(segment) {
+        let mut mask = Mask::default();
+        mask.fill(rows);
+        mask.intersect(words);
+        mask.append_rows(simd, segment, &mut deleted);
+    }
+    let live = |measure: &Arc<dyn Measure>| match measure.whole_segment(simd, segment) {
+        whole if deleted.is_empty() => Some(whole),
+        whole => whole.without(measure.of_rows(simd, &deleted)),
+    };
+    let mut answer = Aggregates::empty(Wanted::default());
+    (answer.keys.count, answer.measures) =
+        ((rows - deleted.len()) as u64, wanted.measures.iter().map(live).collect::<Option<_>>()?);
+    Some(answer)
 }
 
 impl Source {

@@ -1,21 +1,26 @@
 //! Answering filters over a snapshot, shard by shard.
 
 mod aggregate;
+mod covered;
 mod filters;
 mod order;
 mod selection;
 mod top;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use knapdb_index::{Query, Strategy};
 
 pub use self::aggregate::Aggregate;
-pub use self::selection::{Request, Selection};
+use self::filters::{Filters, KeyFilter};
+pub(crate) use self::order::into_table_order;
+pub use self::selection::{Request, Selection, with_places};
 pub use self::top::Top;
 use crate::index::ColumnIndex;
 use crate::indexer::Context;
-use crate::{Indexer, ValueSet};
+use crate::segment::SMALL_ROWS;
+use crate::{Indexer, Snapshot, ValueSet};
 
 /// The rows whose value in `column` is in `values`. A query has at most one for each column.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,6 +38,8 @@ pub struct Report {
     pub index: Option<(usize, Strategy)>,
     /// Keys read, from columns or from the index.
     pub rows_read: usize,
+    /// Rows of copies in index order that were read in place of the table.
+    pub rows_covered: usize,
     /// Time spent on building the index.
     pub indexing: Duration,
 }
@@ -41,18 +48,22 @@ pub struct Report {
 struct Run<'a> {
     indexer: &'a Indexer,
     context: &'a Context,
+    snapshot: &'a Snapshot,
+    rows_covered: usize,
     query: Query<'a>,
     index: Option<(usize, Strategy)>,
 }
 
 impl Run<'_> {
     /// Runs `work` as one query, under the settings in force.
-    fn with<R>(indexer: &Indexer, work: impl FnOnce(&mut Run) -> R) -> (R, Report) {
+    fn with<R>(snapshot: &Snapshot, indexer: &Indexer, work: impl FnOnce(&mut Run) -> R) -> (R, Report) {
         let (context, _busy) = (indexer.context(), indexer.busy());
         let query = Query::new(&context.workers, context.settings.budget);
-        let mut run = Run { indexer, context: &context, query, index: None };
+        let mut run = Run { indexer, context: &context, snapshot, rows_covered: 0, query, index: None };
+        indexer.tick();
         let result = work(&mut run);
-        (result, Report { index: run.index, rows_read: run.query.rows_read, indexing: run.query.indexing })
+        let Run { index, rows_covered, query, .. } = run;
+        (result, Report { index, rows_read: query.rows_read, rows_covered, indexing: query.indexing })
     }
 
     /// Whether every filtered column is to be indexed, even where a scan would be faster.
@@ -60,9 +71,39 @@ impl Run<'_> {
         self.context.settings.min_index_rows == 0
     }
 
-    fn ask<R>(&mut self, column: usize, index: &ColumnIndex, ask: impl FnOnce(&mut Query) -> R) -> R {
-        self.index.get_or_insert((column, index.strategy));
-        let answer = ask(&mut self.query);
+    /// Whether an index would serve the filter's column better than its bounds. Appended rows follow
+    /// the first shard, since scanning even a few segments takes longer than a look-up in it.
+    fn is_worth_an_index(&self, filter: &KeyFilter) -> bool {
+        let slot = &filter.slot;
+        self.is_forced()
+            || (slot.rows >= self.context.settings.min_index_rows && !slot.column.is_clustered)
+            || (slot.rows >= SMALL_ROWS && self.snapshot.shards[0].shard.is_indexed(filter.position))
+    }
+
+    fn index_for(&self, filter: &KeyFilter) -> Option<Arc<ColumnIndex>> {
+        self.indexer.index_for(self.context, &filter.slot, || self.is_worth_an_index(filter))
+    }
+
+    /// Tells idle time of the filters that have no index.
+    fn note_likely(&self, filters: &Filters) {
+        for filter in
+            filters.filters.iter().filter(|filter| !self.is_forced() && self.is_worth_an_index(filter))
+        {
+            self.indexer.note_likely(self.context, &filter.slot);
+        }
+    }
+
+    fn ask<R>(
+        &mut self,
+        filters: &Filters,
+        lead: &KeyFilter,
+        index: &ColumnIndex,
+        ask: impl FnOnce(&mut Query) -> R,
+    ) -> R {
+        self.index.get_or_insert((lead.position, index.strategy));
+        self.query.deleted.clone_from(&filters.live.deleted);
+        index.count_query();
+        let answer = lead.slot.guarding(|| ask(&mut self.query));
         self.indexer.used(self.context, index);
         answer
     }

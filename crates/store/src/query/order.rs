@@ -6,7 +6,7 @@ use knapdb_kernels::{Mask, RowId, SEGMENT_ROWS, Simd};
 const FEW_ROWS: usize = 256;
 
 /// Sorts distinct `rows` of a shard with so many `segments`.
-pub(super) fn into_table_order(simd: Simd, mut rows: Vec<RowId>, segments: usize) -> Vec<RowId> {
+pub(crate) fn into_table_order(simd: Simd, mut rows: Vec<RowId>, segments: usize) -> Vec<RowId> {
     if rows.len() < FEW_ROWS.max(segments) {
         rows.sort_unstable();
         return rows;

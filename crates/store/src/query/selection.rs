@@ -1,17 +1,18 @@
-//! The rows that pass a query's filters, as record batches in table order.
+//! The rows that pass a query's filters, as record batches.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, BooleanArray, RecordBatch, RecordBatchOptions};
-use arrow::buffer::{BooleanBuffer, Buffer};
-use arrow::compute::{filter_record_batch, interleave};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt64Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use knapdb_kernels::{RowId, Simd};
 
 use super::filters::{Filters, Masks, Verdict};
-use super::{Filter, Report, Run, Top};
+use super::{Filter, Report, Run, Top, into_table_order};
+use crate::segment::{fetch, filtered};
 use crate::shard::Shard;
+use crate::snapshot::place;
 use crate::{Error, Indexer, Snapshot};
 
 /// Rows that are fetched into one batch.
@@ -24,54 +25,94 @@ const LOOK_UP_COST_ROWS: f64 = 30.0;
 pub struct Request<'a> {
     /// A row must pass them all.
     pub filters: &'a [Filter],
+    /// The columns to return. The last may be the one after the table's own, for each row's place.
+    pub columns: &'a [usize],
     /// A hint that only the first so many will be read.
     pub limit: Option<usize>,
     /// Rows that cannot be among these may be left out.
     pub top: Option<Top>,
+    /// Whether the rows may come in any order. If not, they come in table order.
+    pub any_order: bool,
 }
 
 /// The answer to a [`Request`]: a sequence of parts, each turned into a batch on demand.
 pub struct Selection {
     simd: Simd,
+    schema: SchemaRef,
+    with_places: bool,
     parts: Vec<Part>,
 }
 
-enum Part {
+struct Part {
+    /// The number of the table's shard.
+    number: usize,
+    /// Where the rows' shard has each column.
+    columns: Arc<[usize]>,
+    rows: Rows,
+}
+
+enum Rows {
     Found { shard: Arc<Shard>, rows: Arc<Vec<RowId>>, range: Range<usize> },
     ToScan { filters: Arc<Filters>, segment: usize, verdict: Verdict },
+}
+
+/// The table's columns, and one more that says where each row is.
+pub fn with_places(schema: &Schema) -> SchemaRef {
+    let place = Arc::new(Field::new("knapdb place", DataType::UInt64, false));
+    Arc::new(Schema::new_with_metadata([&schema.fields()[..], &[place]].concat(), schema.metadata().clone()))
 }
 
 impl Snapshot {
     /// Finds the rows of `request`. An unselective filter is left to be scanned as its parts are read.
     pub fn select(&self, request: Request, indexer: &Indexer) -> Result<(Selection, Report), Error> {
-        let (selection, report) = Run::with(indexer, |run| {
-            let mut parts = Vec::new();
-            for shard in &self.shards {
-                let filters = Filters::new(shard, request.filters)?;
+        let has_places = request.columns.last() == Some(&self.schema().fields().len());
+        let columns: Arc<[_]> = request.columns[..request.columns.len() - usize::from(has_places)].into();
+        let schema = if has_places { with_places(self.schema()) } else { Arc::clone(self.schema()) };
+        let (schema, any_order) =
+            (Arc::new(schema.project(request.columns)?), request.any_order && !has_places);
+        let (selection, report) = Run::with(self, indexer, |run| {
+            let mut selection = Selection {
+                simd: run.query.workers.simd(),
+                schema,
+                with_places: has_places,
+                parts: Vec::new(),
+            };
+            for (number, live) in self.shards.iter().enumerate() {
+                let filters = Filters::new(live, request.filters)?;
+                let in_order = |rows, run: &Run| {
+                    into_table_order(run.query.workers.simd(), rows, live.shard.segments.len())
+                };
                 let rows = match request.top {
                     Some(top) => Some(top.rows_of(&filters, run)?),
-                    None => is_worth_finding(&filters, request.limit, run).then(|| filters.rows(run)),
+                    None if any_order => filters.find(request.filters, &columns, run)?.map(|hits| {
+                        for covered in hits.covered {
+                            let columns = columns.iter().map(|&column| covered.position(column)).collect();
+                            selection.add_scan(number, &columns, covered.filters);
+                        }
+                        in_order(hits.rows, run)
+                    }),
+                    None if is_worth_finding(&filters, request.limit, run) => {
+                        Some(match filters.find(request.filters, &[], run)? {
+                            Some(hits) => in_order(hits.into_rows(run), run),
+                            None => filters.scanned_rows(run),
+                        })
+                    }
+                    None => None,
                 };
-                if let Some(rows) = rows.map(Arc::new) {
-                    parts.extend((0..rows.len()).step_by(BATCH_ROWS).map(|start| {
-                        let range = start..rows.len().min(start + BATCH_ROWS);
-                        Part::Found { shard: Arc::clone(shard), rows: Arc::clone(&rows), range }
-                    }));
-                } else {
-                    let filters = Arc::new(filters);
-                    let part =
-                        |(segment, verdict)| Part::ToScan { filters: Arc::clone(&filters), segment, verdict };
-                    parts.extend(filters.candidates().map(part));
+                run.note_likely(&filters);
+                match rows {
+                    Some(rows) => selection.add_found(number, &columns, &live.shard, Arc::new(rows)),
+                    None => selection.add_scan(number, &columns, filters),
                 }
             }
-            Ok::<_, Error>(Selection { simd: run.query.workers.simd(), parts })
+            Ok::<_, Error>(selection)
         });
         Ok((selection?, report))
     }
 
     /// An estimate of how many rows pass `filters`.
     pub fn estimate(&self, filters: &[Filter]) -> Result<usize, Error> {
-        let rows = |shard| Ok((Filters::new(shard, filters)?.share() * shard.rows as f64).ceil() as usize);
+        let rows = |live| Ok((Filters::new(live, filters)?.share() * live.rows() as f64).ceil() as usize);
         self.shards.iter().map(rows).sum()
     }
 }
@@ -79,52 +120,81 @@ impl Snapshot {
 /// Whether to list all matching rows up front, and not to scan as the reader goes.
 fn is_worth_finding(filters: &Filters, limit: Option<usize>, run: &Run) -> bool {
     let Some(first) = filters.filters.first() else { return false };
-    let look_up_cost = first.share() * filters.shard.rows as f64 * LOOK_UP_COST_ROWS;
+    let look_up_cost = first.share() * first.slot.rows as f64 * LOOK_UP_COST_ROWS;
     let is_soon_done = limit.is_some_and(|limit| limit as f64 / filters.share() < look_up_cost);
-    run.is_forced() || (filters.is_selective() && !first.column.is_clustered && !is_soon_done)
+    run.is_forced() || (filters.is_selective() && !first.slot.column.is_clustered && !is_soon_done)
 }
 
 impl Selection {
+    fn add_found(
+        &mut self,
+        number: usize,
+        columns: &Arc<[usize]>,
+        shard: &Arc<Shard>,
+        rows: Arc<Vec<RowId>>,
+    ) {
+        self.parts.extend((0..rows.len()).step_by(BATCH_ROWS).map(|start| {
+            let range = start..rows.len().min(start + BATCH_ROWS);
+            Part {
+                number,
+                columns: Arc::clone(columns),
+                rows: Rows::Found { shard: Arc::clone(shard), rows: Arc::clone(&rows), range },
+            }
+        }));
+    }
+
+    fn add_scan(&mut self, number: usize, columns: &Arc<[usize]>, filters: Filters) {
+        let filters = Arc::new(filters);
+        self.parts.extend(filters.candidates().map(|(segment, verdict)| Part {
+            number,
+            columns: Arc::clone(columns),
+            rows: Rows::ToScan { filters: Arc::clone(&filters), segment, verdict },
+        }));
+    }
+
     /// How many parts there are.
     pub fn parts(&self) -> usize {
         self.parts.len()
     }
 
-    /// The `columns` of the rows of `part`, which may be none, and the rows read to find them.
-    pub fn batch(&self, part: usize, columns: &[usize]) -> Result<(RecordBatch, usize), ArrowError> {
-        match &self.parts[part] {
-            Part::Found { shard, rows, range } => Ok((fetch(shard, &rows[range.clone()], columns)?, 0)),
-            Part::ToScan { filters, segment, verdict } => {
-                let batch = filters.shard.segments[*segment].batch.project(columns)?;
-                let rows = batch.num_rows();
-                if *verdict == Verdict::AllMatch {
-                    return Ok((batch, rows));
+    /// The rows of `part`, which may be none, and the rows read to find them.
+    pub fn batch(&self, part: usize) -> Result<(RecordBatch, usize), ArrowError> {
+        let Part { number, columns, rows } = &self.parts[part];
+        let finish = |mut arrays: Vec<ArrayRef>, len: usize, rows: &[RowId]| {
+            if self.with_places {
+                arrays.push(Arc::new(UInt64Array::from_iter_values(
+                    rows.iter().map(|&row| place(*number, row)),
+                )));
+            }
+            RecordBatch::try_new_with_options(
+                Arc::clone(&self.schema),
+                arrays,
+                &RecordBatchOptions::new().with_row_count(Some(len)),
+            )
+        };
+        match rows {
+            Rows::Found { shard, rows, range } => {
+                let rows = &rows[range.clone()];
+                Ok((finish(fetch(&shard.segments, rows, columns)?, rows.len(), rows)?, 0))
+            }
+            &Rows::ToScan { ref filters, segment, verdict } => {
+                let (mut batch, mut rows) =
+                    (filters.live.shard.segments[segment].batch.project(columns)?, Vec::new());
+                let read = batch.num_rows();
+                if verdict == Verdict::MustRead
+                    || filters.live.deleted_in(segment).is_some()
+                    || self.with_places
+                {
+                    let mut masks = Masks::default();
+                    let mask = filters.scan(self.simd, segment, &mut masks);
+                    batch = filtered(&batch, mask)?;
+                    if self.with_places {
+                        mask.append_rows(self.simd, segment, &mut rows);
+                    }
                 }
-                let bits =
-                    Buffer::from_slice_ref(filters.scan(self.simd, *segment, &mut Masks::default()).words());
-                Ok((
-                    filter_record_batch(&batch, &BooleanArray::new(BooleanBuffer::new(bits, 0, rows), None))?,
-                    rows,
-                ))
+                let (_, arrays, len) = batch.into_parts();
+                Ok((finish(arrays, len, &rows)?, read))
             }
         }
     }
-}
-
-/// The `columns` of some sorted `rows`.
-fn fetch(shard: &Shard, rows: &[RowId], columns: &[usize]) -> Result<RecordBatch, ArrowError> {
-    let (mut batches, mut places) = (Vec::new(), Vec::with_capacity(rows.len()));
-    for rows in rows.chunk_by(|a, b| a.segment() == b.segment()) {
-        places.extend(rows.iter().map(|row| (batches.len(), row.offset())));
-        batches.push(&shard.segments[rows[0].segment()].batch);
-    }
-    let fetch_column = |&column: &usize| {
-        let arrays: Vec<&dyn Array> = batches.iter().map(|batch| &**batch.column(column)).collect();
-        interleave(&arrays, &places)
-    };
-    RecordBatch::try_new_with_options(
-        Arc::new(shard.segments[0].batch.schema_ref().project(columns)?),
-        columns.iter().map(fetch_column).collect::<Result<_, _>>()?,
-        &RecordBatchOptions::new().with_row_count(Some(rows.len())),
-    )
 }

@@ -35,14 +35,15 @@ pub struct Top {
 impl Top {
     /// Rows of one shard that pass `filters` and include its first ones, in table order.
     pub(super) fn rows_of(self, filters: &Filters, run: &mut Run) -> Result<Vec<RowId>, Error> {
-        let column = filters.shard.column(self.column)?;
+        let slot = filters.live.shard.slot(self.column)?;
+        let column = &slot.column;
         let (mut own, others): (Vec<_>, Vec<_>) =
             filters.filters.iter().cloned().partition(|filter| filter.position == self.column);
-        let others = Filters { shard: Arc::clone(&filters.shard), filters: others };
+        let others = Filters { live: filters.live.clone(), filters: others };
         let takes_nulls = own.is_empty() && column.nulls > 0;
         let own = own.pop().unwrap_or_else(|| {
             let ranges = vec![KeyRange::new(0, column.last_key)];
-            KeyFilter { position: self.column, column: Arc::clone(column), ranges, recheck: None }
+            KeyFilter { position: self.column, slot: Arc::clone(slot), ranges, recheck: None }
         });
 
         let mut rows = self.enough_rows(&own, &others, run);
@@ -60,17 +61,19 @@ impl Top {
     fn enough_rows(self, own: &KeyFilter, others: &Filters, run: &mut Run) -> Vec<RowId> {
         let Some((first, last)) = own.ranges.first().zip(own.ranges.last()) else { return Vec::new() };
         let all = KeyRange::new(first.low, last.high);
-        let mut share = (self.rows as f64 * MARGIN + SPARE_ROWS) / others.share() / others.shard.rows as f64;
+        let mut share = (self.rows as f64 * MARGIN + SPARE_ROWS) / others.share() / others.live.rows() as f64;
         let mut tried = None;
         loop {
             let end = match (share >= 1.0, self.descending) {
                 (true, _) => all,
-                (_, false) => {
-                    KeyRange::new(all.low, all.low.saturating_add(own.column.reach(all.low, false, share)))
-                }
-                (_, true) => {
-                    KeyRange::new(all.high.saturating_sub(own.column.reach(all.high, true, share)), all.high)
-                }
+                (_, false) => KeyRange::new(
+                    all.low,
+                    all.low.saturating_add(own.slot.column.reach(all.low, false, share)),
+                ),
+                (_, true) => KeyRange::new(
+                    all.high.saturating_sub(own.slot.column.reach(all.high, true, share)),
+                    all.high,
+                ),
             };
             share *= GROWTH;
             if tried.replace(end) == Some(end) {
@@ -79,7 +82,7 @@ impl Top {
             let ranges = own.ranges.iter().filter_map(|range| range.intersect(end)).collect();
             let filters =
                 others.filters.iter().cloned().chain([KeyFilter { ranges, ..own.clone() }]).collect();
-            let rows = Filters::ordered(&others.shard, filters).rows(run);
+            let rows = Filters::ordered(&others.live, filters).rows(run);
             if rows.len() >= self.rows || end.covers(all) {
                 return rows;
             }
@@ -89,12 +92,12 @@ impl Top {
     /// Keeps the first of at least as many rows as are wanted.
     fn trim(self, own: &KeyFilter, rows: &mut Vec<RowId>) {
         let Some(last) = self.rows.checked_sub(1) else { return rows.clear() };
-        let mut ranks = own.column.keys_at(rows);
+        let mut ranks = own.slot.column.keys_at(rows);
         if self.descending {
             ranks.iter_mut().for_each(|rank| *rank = !*rank);
         }
         let last_rank = *ranks.clone().select_nth_unstable(last).1;
-        let mut ties = match self.with_ties || !own.column.is_exact() {
+        let mut ties = match self.with_ties || !own.slot.column.is_exact() {
             true => 0..usize::MAX,
             false => ranks.iter().filter(|&&rank| rank < last_rank).count()..self.rows,
         };
@@ -107,8 +110,8 @@ impl Top {
     fn null_rows(self, own: &KeyFilter, others: &Filters, run: &mut Run) -> Vec<RowId> {
         let (simd, mut masks, mut rows) = (run.query.workers.simd(), Masks::default(), Vec::new());
         for (segment, _) in others.candidates() {
-            let Some(valid) = own.column.valid_rows(segment) else { continue };
-            others.plan_scan(&[segment], run);
+            let Some(valid) = own.slot.column.valid_rows(segment) else { continue };
+            others.plan_scan(&[segment], &mut run.query);
             let mask = others.scan(simd, segment, &mut masks);
             mask.subtract(valid);
             mask.append_rows(simd, segment, &mut rows);

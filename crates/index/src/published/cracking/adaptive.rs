@@ -28,7 +28,7 @@ pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
     let outsized: Vec<_> =
         column.bounds.pieces(source.domain).filter(|piece| piece.rows() > most).cloned().collect();
     outsized.iter().for_each(|piece| column.partition(piece, MIN_BITS));
-    super::start(column, Adaptive { is_first_query: true })
+    super::start(source, column, Adaptive { is_first_query: true })
 }
 
 fn fanout_bits(bytes: usize) -> u32 {

@@ -18,7 +18,7 @@ const BUFFERED_QUERIES: usize = 10;
 const HEAP_ROWS: usize = 100_000;
 
 pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
-    super::start(tools.alone(|tools| source.copied(tools.workers))?, Buffered { queries: 0 })
+    super::start(source, tools.alone(|tools| source.copied(tools.workers))?, Buffered { queries: 0 })
 }
 
 struct Buffered {

@@ -13,5 +13,5 @@ use crate::published::{Started, Tools};
 pub(crate) const COARSE_BITS: u32 = 10;
 
 pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
-    super::start(tools.alone(|tools| source.partitioned(COARSE_BITS, tools.workers))?, Standard)
+    super::start(source, tools.alone(|tools| source.partitioned(COARSE_BITS, tools.workers))?, Standard)
 }

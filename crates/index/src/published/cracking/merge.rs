@@ -27,11 +27,11 @@ const CRACK_COST_ROWS: usize = 4;
 const SAMPLE_KEYS: usize = 1024;
 
 pub(crate) fn plain<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
-    start(source.copied(tools.workers)?, Merging { is_refined: false })
+    start(source, source.copied(tools.workers)?, Merging { is_refined: false })
 }
 
 pub(crate) fn refined<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
-    start(source.copied(tools.workers)?, Merging { is_refined: true })
+    start(source, source.copied(tools.workers)?, Merging { is_refined: true })
 }
 
 struct Merging {

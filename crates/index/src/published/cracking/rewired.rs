@@ -32,7 +32,7 @@ pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
         (Bounds::new(source.domain, pairs.run().len()), Column::new(pairs, source.domain));
     partitions.add_buckets(radix, 0, &ends);
     column.bounds.add_buckets(radix, 0, &ends);
-    super::start(column, Rewired { partitions, is_first_query: true })
+    super::start(source, column, Rewired { partitions, is_first_query: true })
 }
 
 struct Rewired<K> {
@@ -43,6 +43,8 @@ struct Rewired<K> {
 }
 
 impl<K: Key> Policy<K, RewiredPairs<K>> for Rewired<K> {
+    const RIPPLES: bool = false;
+
     fn reorganize(&mut self, column: &mut Column<K, RewiredPairs<K>>, range: KeyRange<K>, tools: Tools) {
         let mut ends: Vec<_> = pivots(range).filter_map(|pivot| self.partitions.cut_by(pivot)).collect();
         ends.dedup_by_key(|partition| partition.keys);

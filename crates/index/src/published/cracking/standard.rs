@@ -11,7 +11,7 @@ use crate::published::source::Source;
 use crate::published::{Started, Tools};
 
 pub(crate) fn crack<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
-    start(tools.alone(|tools| source.copied(tools.workers))?, Standard)
+    start(source, tools.alone(|tools| source.copied(tools.workers))?, Standard)
 }
 
 pub(super) struct Standard;

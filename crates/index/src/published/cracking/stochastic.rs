@@ -29,7 +29,7 @@ pub(crate) fn progressive<K: Key>(source: &Source<K>, tools: Tools) -> Started<K
 
 fn with_cap<K: Key>(source: &Source<K>, tools: Tools, max_swaps: Option<usize>) -> Started<K> {
     let policy = Stochastic { rng: fastrand::Rng::with_seed(1), max_swaps };
-    start(tools.alone(|tools| source.copied(tools.workers))?, policy)
+    start(source, tools.alone(|tools| source.copied(tools.workers))?, policy)
 }
 
 struct Stochastic {

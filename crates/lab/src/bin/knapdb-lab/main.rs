@@ -1,6 +1,7 @@
 //! `knapdb-lab`: measures KnapDB's kernels and indexes, and checks every answer.
 
 mod bench;
+mod holistic;
 mod index;
 mod kernels;
 mod partition;
@@ -9,6 +10,7 @@ mod published;
 mod reconstruct;
 mod report;
 mod rewire;
+mod updates;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -31,6 +33,10 @@ enum Command {
     Rewire(rewire::Args),
     /// Time each way to fetch other columns for the rows that cracking finds
     Reconstruct(reconstruct::Args),
+    /// Query many columns while spare threads refine their indexes, beside parallel cracking
+    Holistic(holistic::Args),
+    /// Insert and delete rows between queries, beside the same queries with no changes
+    Updates(updates::Args),
     /// Rerun every published comparison, and print each claim beside the result here
     Published(published::Args),
     /// Print the names of the strategies
@@ -44,6 +50,8 @@ fn run(command: Command) -> Result<()> {
         Command::Partition(args) => (partition::run(&args)?, args.setup),
         Command::Rewire(args) => (rewire::run(&args)?, args.setup),
         Command::Reconstruct(args) => (reconstruct::run(&args)?, args.setup),
+        Command::Holistic(args) => (holistic::run(&args)?, args.setup),
+        Command::Updates(args) => (updates::run(&args)?, args.setup),
         Command::Published(args) => return Ok(report::print(&published::run(&args)?, args.json)?),
         Command::List => {
             return Ok(Strategy::ALL.iter().try_for_each(|strategy| writeln!(io::stdout(), "{strategy}"))?);

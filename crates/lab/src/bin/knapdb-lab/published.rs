@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::Parser;
 use serde_json::{Value, json};
 
-use crate::{index, kernels, partition, reconstruct, rewire};
+use crate::{holistic, index, kernels, partition, reconstruct, rewire};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -41,6 +41,7 @@ pub(crate) fn run(args: &Args) -> Result<Vec<Value>> {
         Claims::kernels,
         Claims::memory,
         Claims::reconstruction,
+        Claims::holistic,
     ] {
         check(&mut claims)?;
     }
@@ -188,6 +189,17 @@ impl Claims<'_> {
                     most(&rows, &[("task", task), ("method", method), ("memory", "pooled")], "times_first");
                 self.note(&format!("rewiring speed-up: {task}"), method, claim, format!("{ratio:.2}"));
             }
+        }
+        Ok(())
+    }
+
+    fn holistic(&mut self) -> Result<()> {
+        let words = self.words(&format!("--queries {}", self.args.queries / 10), 5, Some("holistic"));
+        let rows = holistic::run(&Parser::try_parse_from(words)?)?;
+        let total = |name| most(&rows, &[("strategy", name)], "total_s");
+        for name in ["holistic-w1", "holistic-w2", "holistic-w3", "holistic-w4"] {
+            let ratio = total(name) / total("refined-merge-crack");
+            self.note("holistic: total over parallel cracking's", name, "below 1", format!("{ratio:.2}"));
         }
         Ok(())
     }

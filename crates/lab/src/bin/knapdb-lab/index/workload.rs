@@ -37,7 +37,7 @@ impl<'a, K: Key> Workload<'a, K> {
         let Args { crack_kernel, crack_threshold, pacing, .. } = *self.args;
         contender.open(
             self.column,
-            Options { force: false, kernel: crack_kernel, min_piece_rows: crack_threshold, pacing },
+            Options { kernel: crack_kernel, min_piece_rows: crack_threshold, pacing, ..Options::default() },
         )
     }
 

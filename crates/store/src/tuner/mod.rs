@@ -1,21 +1,19 @@
 //! The thread that finishes indexes while no query runs (after Petraki, Idreos and Manegold,
 //! "Holistic Indexing in Main-memory Column-stores", SIGMOD 2015).
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+mod quota;
+mod work;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use knapdb_index::Strategy;
-
 use crate::Error;
-use crate::indexer::Registry;
+use crate::registry::Registry;
 
 /// How long no query must have run before the cores count as idle.
 const IDLE_AFTER: Duration = Duration::from_millis(5);
-/// How long the tuner works before it looks whether a query has come.
-const SLICE: Duration = Duration::from_micros(700);
 
 pub(crate) struct Tuner {
     signals: Arc<Signals>,
@@ -53,7 +51,7 @@ impl Tuner {
         Busy(Arc::clone(&self.signals))
     }
 
-    /// Says that some index may have steps left.
+    /// Says that there may be work.
     pub(crate) fn wake(&self) {
         if !self.signals.has_work.swap(true, Ordering::SeqCst)
             && let Some(thread) = &self.thread
@@ -75,36 +73,33 @@ impl Drop for Tuner {
 }
 
 fn run(signals: &Signals, registry: &Registry) {
+    let (quota, mut rng) = (quota::cores(), fastrand::Rng::new());
     while !signals.stop.load(Ordering::SeqCst) {
         if !signals.has_work.load(Ordering::SeqCst) {
             thread::park();
             continue;
         }
         let ended = signals.ended.load(Ordering::Relaxed);
-        thread::park_timeout(IDLE_AFTER);
+        rest(signals, IDLE_AFTER);
         while signals.started.load(Ordering::Relaxed) == ended && !signals.stop.load(Ordering::SeqCst) {
             // Cleared before looking, so that work which arrives meanwhile is not missed.
             signals.has_work.store(false, Ordering::SeqCst);
-            if !work_one_slice(registry) {
+            let (began, context) = (Instant::now(), registry.context());
+            if !work::one_slice(registry, &context, &mut rng) {
                 break;
             }
             signals.has_work.store(true, Ordering::SeqCst);
+            rest(signals, quota::pause(quota, context.workers.threads(), began.elapsed()));
         }
     }
 }
 
-/// Advances the most used index that has steps left, and says whether there was one.
-fn work_one_slice(registry: &Registry) -> bool {
-    let context = registry.context();
-    if !context.settings.background || context.settings.strategy == Strategy::Scan {
-        return false;
-    }
-    let Some((slot, index)) = registry.indexes().into_iter().find(|(_, index)| !index.is_settled()) else {
-        return false;
-    };
-    match catch_unwind(AssertUnwindSafe(|| index.advance(&context.workers, Instant::now() + SLICE))) {
-        // With memory refused, wait for a query to ask again.
-        Ok(outcome) => outcome.is_ok(),
-        Err(_) => slot.write().take().is_some(),
+/// Sleeps for `time`, unless told to stop.
+fn rest(signals: &Signals, time: Duration) {
+    let end = Instant::now() + time;
+    while let Some(left) =
+        end.checked_duration_since(Instant::now()).filter(|_| !signals.stop.load(Ordering::SeqCst))
+    {
+        thread::park_timeout(left);
     }
 }

@@ -1,0 +1,62 @@
+//! Appending Arrow data to a table.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader};
+use datafusion::arrow::compute::{CastOptions, cast_with_options};
+use datafusion::arrow::datatypes::{Field, Schema};
+use knapdb_store::Change;
+
+use super::changes::changeable;
+use super::unknown_table;
+use crate::database::Engine;
+use crate::{Error, ErrorKind, Result};
+
+pub(crate) fn append(engine: &Engine, name: &str, data: impl RecordBatchReader) -> Result<u64> {
+    let provider = engine.catalog.named(name).ok_or_else(|| unknown_table(engine, name))?;
+    let (stored, given, task) =
+        (changeable(name, provider.downcast_ref().cloned())?.stored, data.schema(), engine.runtime.task());
+    let positions = stored
+        .schema
+        .fields()
+        .iter()
+        .map(|field| position(&given, field.name()))
+        .collect::<Result<Vec<_>>>()?;
+    if let Some(extra) = (0..given.fields().len()).find(|extra| !positions.contains(extra)) {
+        return Err(Error::statement(format_args!(
+            "{name:?} has no column for {:?}",
+            given.field(extra).name()
+        )));
+    }
+    // The table checks for NULLs, and names the column.
+    let nullable = stored.schema.fields().iter().map(|field| Field::clone(field).with_nullable(true));
+    let (schema, strict) = (
+        Arc::new(Schema::new(nullable.collect::<Vec<_>>())),
+        CastOptions { safe: false, ..CastOptions::default() },
+    );
+    let mut appended = Vec::new();
+    for batch in data {
+        let batch = batch?;
+        let convert = |(field, &position): (&Arc<Field>, &usize)| {
+            cast_with_options(batch.column(position), field.data_type(), &strict).map_err(|error| {
+                Error::new(ErrorKind::Data, format_args!("column {:?}: {error}", field.name()))
+            })
+        };
+        let columns = schema.fields().iter().zip(&positions).map(convert).collect::<Result<_>>()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        appended.push(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &options)?);
+        if task.is_cancelled() {
+            return Err(Error::cancelled());
+        }
+    }
+    Ok(stored.table.change(&stored.indexer, || Ok::<_, Error>(Change { appended, ..Change::default() }))?
+        as u64)
+}
+
+/// Where `schema` has the column `name`: spelt the same, or else in another letter case.
+fn position(schema: &Schema, name: &str) -> Result<usize> {
+    let in_any_case =
+        || schema.fields().iter().position(|field| field.name().to_lowercase() == name.to_lowercase());
+    let missing = || Error::statement(format_args!("the new rows have no column {name:?}"));
+    schema.index_of(name).ok().or_else(in_any_case).ok_or_else(missing)
+}

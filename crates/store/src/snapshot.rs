@@ -1,0 +1,159 @@
+//! A table at one moment, and the next one that a change makes of it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use knapdb_index::{Status, Workers};
+use knapdb_kernels::{MAX_SEGMENTS, RowId};
+
+use crate::segment::{SMALL_ROWS, Segment};
+use crate::shard::LiveShard;
+use crate::{Error, IndexInfo, Indexer};
+
+/// How long a demanded index is built before the caller is asked whether to go on.
+const BUILD_SLICE: Duration = Duration::from_millis(20);
+/// A shard of at most this many rows is indexed again in a few milliseconds.
+pub(crate) const MINOR_ROWS: usize = 1 << 18;
+/// A minor shard takes in the rows after it once they are this share of its own.
+const MINOR_SHARE: usize = 8;
+
+/// A table at one moment. It never changes, but its columns gain indexes.
+#[derive(Clone)]
+pub struct Snapshot {
+    schema: SchemaRef,
+    /// None is all deleted.
+    pub(crate) shards: Vec<LiveShard>,
+}
+
+/// Where a row is in one snapshot.
+pub(crate) fn place(shard: usize, row: RowId) -> u64 {
+    (shard as u64) << u32::BITS | u64::from(row.0)
+}
+
+impl Snapshot {
+    /// A table with no rows.
+    pub fn empty(schema: SchemaRef) -> Self {
+        Self { schema, shards: Vec::new() }
+    }
+
+    /// The columns.
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    /// How many rows there are.
+    pub fn rows(&self) -> usize {
+        self.shards.iter().map(LiveShard::rows).sum()
+    }
+
+    /// Marks the rows at the sorted `places` as deleted.
+    pub(crate) fn delete(&mut self, places: &[u64]) {
+        for places in places.chunk_by(|a, b| a >> u32::BITS == b >> u32::BITS) {
+            let deleted = &mut self.shards[(places[0] >> u32::BITS) as usize].deleted;
+            *deleted = Some(Arc::new(
+                deleted.take().unwrap_or_default().and(places.iter().map(|&place| RowId(place as u32))),
+            ));
+        }
+        self.shards.retain(|live| live.rows() > 0);
+    }
+
+    /// New rows take in the shard before them when they are as many, as digits carry in a binary
+    /// counter, so an index is rebuilt only when its rows have doubled. Each shard costs every query
+    /// a look-up, so minor ones after the first are taken in sooner.
+    pub(crate) fn append(&mut self, batches: &[RecordBatch], workers: &Workers) -> Result<(), Error> {
+        for batch in batches {
+            let mut columns = self.schema.fields().iter().zip(batch.columns());
+            if let Some((field, _)) =
+                columns.find(|(field, array)| !field.is_nullable() && array.logical_null_count() > 0)
+            {
+                return Err(Error::Null(field.name().clone()));
+            }
+        }
+        let mut segments = Segment::cut(&self.schema, batches, workers)?;
+        let mut rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+        while let [earlier @ .., last] = &self.shards[..]
+            && rows > 0
+        {
+            let is_minor = !earlier.is_empty() && last.shard.rows <= MINOR_ROWS;
+            let enough = if is_minor {
+                last.shard.rows.saturating_sub(SMALL_ROWS) / MINOR_SHARE
+            } else {
+                last.shard.rows
+            };
+            if rows < enough || last.shard.segments.len() + segments.len() > MAX_SEGMENTS {
+                break;
+            }
+            let live = last
+                .shard
+                .segments
+                .iter()
+                .enumerate()
+                .map(|(at, segment)| segment.without(last.deleted_in(at), workers.simd()));
+            segments.splice(..0, live.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()?);
+            rows += last.rows();
+            self.shards.pop();
+        }
+        self.shards.extend(
+            Segment::merge_small(&self.schema, &segments, workers)?.chunks(MAX_SEGMENTS).map(LiveShard::new),
+        );
+        Ok(())
+    }
+
+    /// Finishes the index of `column` now, whatever its size or order.
+    pub fn build_index(
+        &self,
+        column: usize,
+        indexer: &Indexer,
+        is_cancelled: impl Fn() -> bool,
+    ) -> Result<(), Error> {
+        let (context, _busy, field) = (indexer.context(), indexer.busy(), self.schema.field(column));
+        if !crate::is_indexable(field.data_type()) {
+            return Err(Error::NotIndexable(field.name().clone(), field.data_type().clone()));
+        }
+        for LiveShard { shard, deleted } in &self.shards {
+            let slot = shard.slot(column)?;
+            let index = indexer.demand_index(&context, slot)?;
+            deleted.iter().for_each(|deleted| index.expect(deleted));
+            while !index.is_settled() {
+                if is_cancelled() {
+                    return Err(Error::Cancelled);
+                }
+                slot.guarding(|| index.advance(&context.workers, Instant::now() + BUILD_SLICE))?;
+                std::thread::yield_now();
+            }
+            indexer.used(&context, &index);
+        }
+        Ok(())
+    }
+
+    /// The columns that have an index.
+    pub fn indexes(&self) -> Vec<IndexInfo> {
+        let describe = |column: usize| {
+            let parts = self.shards.iter().filter_map(|LiveShard { shard, .. }| {
+                let slot = shard.is_indexed(column).then(|| shard.slot(column).ok())??;
+                let (index, cover_bytes) = (slot.index()?, slot.cover().map_or(0, |cover| cover.bytes()));
+                let status = index.status();
+                let info = IndexInfo {
+                    column,
+                    strategy: index.strategy,
+                    status: Status { bytes: status.bytes + cover_bytes, ..status },
+                    queries: index.queries(),
+                };
+                Some((info, shard.rows as f64))
+            });
+            let (info, _) = parts.reduce(|(a, a_rows), (b, b_rows)| {
+                let status = Status {
+                    state: a.status.state.min(b.status.state),
+                    progress: (a.status.progress * a_rows + b.status.progress * b_rows) / (a_rows + b_rows),
+                    pieces: a.status.pieces + b.status.pieces,
+                    bytes: a.status.bytes + b.status.bytes,
+                };
+                (IndexInfo { status, queries: a.queries.max(b.queries), ..a }, a_rows + b_rows)
+            })?;
+            Some(info)
+        };
+        (0..self.schema.fields().len()).filter_map(describe).collect()
+    }
+}
