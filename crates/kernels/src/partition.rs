@@ -82,10 +82,23 @@ impl<K: Key> Partitioner<K> {
     }
 
     /// As [`Chain::for_each_run`], over all that `bucket` has so far.
-    pub fn for_each_run<const WITH_ROWS: bool>(&self, bucket: usize, mut visit: impl FnMut(&[K], &[RowId])) {
+    pub fn for_each_run<const WITH_ROWS: bool>(&self, bucket: usize, visit: impl FnMut(&[K], &[RowId])) {
+        self.for_each_run_from::<WITH_ROWS>(bucket, 0, visit);
+    }
+
+    /// As [`Partitioner::for_each_run`], without the first `skipped` rows. A row keeps its position.
+    pub fn for_each_run_from<const WITH_ROWS: bool>(
+        &self,
+        bucket: usize,
+        skipped: usize,
+        mut visit: impl FnMut(&[K], &[RowId]),
+    ) {
         let chain = &self.chains.filling[bucket];
-        chain.for_each_run::<WITH_ROWS>(0..chain.len, &mut visit);
-        self.buffers.peek(bucket, |run| visit(run.keys, run.rows));
+        chain.for_each_run::<WITH_ROWS>(skipped.min(chain.len)..chain.len, &mut visit);
+        self.buffers.peek(bucket, |run| {
+            let run = run.slice(skipped.saturating_sub(chain.len)..);
+            visit(run.keys, run.rows);
+        });
     }
 
     /// Empties the buffers, and returns each bucket's chain.

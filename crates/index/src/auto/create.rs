@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use knapdb_kernels::{
-    BLOCK_ROWS, Chain, Key, Mask, OutOfMemory, Partitioner, Pool, RowId, Run, SEGMENT_ROWS, Simd,
+    BLOCK_ROWS, Chain, Key, KeyRange, Mask, OutOfMemory, Partitioner, Pool, RowId, Run, SEGMENT_ROWS, Simd,
+    Totals,
 };
+use parking_lot::Mutex;
 
 use super::grid::Grid;
 use crate::Keys;
@@ -26,6 +28,8 @@ pub(super) struct Creation<K: Key> {
 
 struct Lane<K: Key> {
     partitioner: Partitioner<K>,
+    /// The totals of the first rows of each bucket, as far as queries have read them.
+    totals: Vec<Mutex<Totals>>,
     refused: Option<OutOfMemory>,
 }
 
@@ -37,6 +41,25 @@ impl<K: Key> Creation<K> {
 
     pub(super) fn partitioners(&self) -> impl Iterator<Item = &Partitioner<K>> {
         self.lanes.iter().map(|lane| &lane.0.partitioner)
+    }
+
+    /// The rows of `bucket` that [`Creation::add_totals`] has yet to read.
+    pub(super) fn untotalled(&self, bucket: usize) -> usize {
+        self.lanes
+            .iter()
+            .map(|Padded(lane)| lane.partitioner.len(bucket) - lane.totals[bucket].lock().count as usize)
+            .sum()
+    }
+
+    /// Adds all keys of `bucket` to `all`.
+    pub(super) fn add_totals(&self, simd: Simd, bucket: usize, all: &mut Totals) {
+        for Padded(Lane { partitioner, totals, .. }) in &self.lanes {
+            let mut totals = totals[bucket].lock();
+            partitioner.for_each_run_from::<false>(bucket, totals.count as usize, |keys, _| {
+                totals.merge(simd.totals(keys, KeyRange::ALL))
+            });
+            all.merge(*totals);
+        }
     }
 
     /// Moves the frontier towards `end`, as far as the pace allows.
@@ -52,6 +75,7 @@ impl<K: Key> Creation<K> {
         while self.lanes.len() < threads {
             self.lanes.push(Padded(Lane {
                 partitioner: Partitioner::new(grid.fanout.clone(), pool),
+                totals: (0..grid.buckets()).map(|_| Mutex::default()).collect(),
                 refused: None,
             }));
         }

@@ -77,12 +77,42 @@ impl<K: Key> Probe<'_, K> {
     /// The totals of a visit, if they can be had without reading a key.
     fn known_totals(&self, (bucket, ranges): Visit<K>, key_totals: bool) -> Option<Totals> {
         let keys = self.grid.fanout.keys(bucket);
-        match self.pieces(bucket) {
+        match &self.source {
             _ if !ranges[0].covers(keys) => None,
-            Some(pieces) => Some(pieces.totals),
-            None => (!key_totals || keys.low == keys.high)
+            Source::Full(buckets) if let Some(&totals) = buckets.totals(bucket).get() => Some(totals),
+            _ => (!key_totals || keys.low == keys.high)
                 .then(|| Totals::repeated(keys.low, self.rows(bucket) as u64)),
         }
+    }
+
+    /// About how many keys [`Probe::add_totals`] will read, if the bucket is not split.
+    fn rows_to_total(&self, (bucket, ranges): Visit<K>) -> usize {
+        match &self.source {
+            Source::Filling(creation) if ranges[0].covers(self.grid.fanout.keys(bucket)) => {
+                creation.untotalled(bucket)
+            }
+            _ if self.pieces(bucket).is_some() => 0,
+            _ => self.rows(bucket),
+        }
+    }
+
+    /// Adds the keys of a visit to `all`, and returns how many it read. The totals of a whole bucket
+    /// are kept, so a wide range reads each key once, and then only its edges.
+    fn add_totals(&self, simd: Simd, all: &mut Totals, visit @ (bucket, ranges): Visit<K>) -> usize {
+        let (is_whole, mut read, mut totals) =
+            (ranges[0].covers(self.grid.fanout.keys(bucket)), self.rows_to_total(visit), Totals::default());
+        if let (Source::Filling(creation), true) = (&self.source, is_whole) {
+            creation.add_totals(simd, bucket, &mut totals);
+        } else if let Some(pieces) =
+            self.pieces_or_runs::<false>(bucket, |keys, _| add_totals(simd, keys, ranges, &mut totals))
+        {
+            read = ranges.iter().map(|&range| pieces.add_totals(simd, range, &mut totals)).sum();
+        }
+        if let (Source::Full(buckets), true) = (&self.source, is_whole) {
+            buckets.totals(bucket).get_or_init(|| totals);
+        }
+        all.merge(totals);
+        read
     }
 
     /// Runs `read` on each visit, and counts the rows that it says it read.
@@ -106,15 +136,14 @@ impl<K: Key> Probe<'_, K> {
     pub(super) fn totals(&self, ranges: &[KeyRange<K>], key_totals: bool, query: &mut Query) -> Totals {
         let (mut all, mut visits) = (Totals::default(), visits(self.grid, ranges));
         visits.retain(|&visit| self.known_totals(visit, key_totals).map(|known| all.merge(known)).is_none());
-        let rough =
-            visits.iter().filter(|visit| self.pieces(visit.0).is_none()).map(|visit| self.rows(visit.0));
-        let read = |simd, totals: &mut Totals, (bucket, ranges): Visit<K>| match self
-            .pieces_or_runs::<false>(bucket, |keys, _| add_totals(simd, keys, ranges, totals))
-        {
-            Some(pieces) => ranges.iter().map(|&range| pieces.add_totals(simd, range, totals)).sum(),
-            None => self.rows(bucket),
-        };
-        self.run(&visits, rough.sum(), query, read, |totals| all.merge(totals));
+        let rough = visits.iter().map(|&visit| self.rows_to_total(visit)).sum();
+        self.run(
+            &visits,
+            rough,
+            query,
+            |simd, totals, visit| self.add_totals(simd, totals, visit),
+            |totals| all.merge(totals),
+        );
         all
     }
 

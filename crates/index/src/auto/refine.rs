@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use knapdb_kernels::{Chain, Key, OutOfMemory, Pool, SplitScratch};
+use knapdb_kernels::{Chain, Key, OutOfMemory, Pool, SplitScratch, Totals};
 use parking_lot::Mutex;
 
 use super::grid::Grid;
@@ -29,6 +29,8 @@ struct Bucket<K: Key> {
     /// Emptied once `pieces` is set. Locked only to clone or take the `Arc`.
     rough: Mutex<Option<Arc<[Chain<K>]>>>,
     rows: usize,
+    /// Known once a query has read it whole, or it is split.
+    totals: OnceLock<Totals>,
     /// Set when a thread takes on the split, or from the start if there is nothing to split.
     claimed: AtomicBool,
 }
@@ -44,7 +46,13 @@ impl<K: Key> Buckets<K> {
         let bucket = |(bucket, chains): (usize, Vec<Chain<K>>)| {
             let rows = chains.iter().map(Chain::len).sum();
             let claimed = AtomicBool::new(rows == 0 || grid.fanout.keys(bucket).span() == K::MIN);
-            Bucket { pieces: OnceLock::new(), rough: Mutex::new(Some(chains.into())), rows, claimed }
+            Bucket {
+                pieces: OnceLock::new(),
+                rough: Mutex::new(Some(chains.into())),
+                rows,
+                totals: OnceLock::new(),
+                claimed,
+            }
         };
         let buckets: Vec<_> = chains.into_iter().enumerate().map(bucket).collect();
         let to_refine = buckets.iter().filter(|bucket| !bucket.claimed.load(Ordering::Relaxed)).count();
@@ -55,6 +63,10 @@ impl<K: Key> Buckets<K> {
 
     pub(super) fn rows(&self, bucket: usize) -> usize {
         self.buckets[bucket].rows
+    }
+
+    pub(super) fn totals(&self, bucket: usize) -> &OnceLock<Totals> {
+        &self.buckets[bucket].totals
     }
 
     pub(super) fn pieces(&self, bucket: usize) -> Option<&Pieces<K>> {
@@ -128,6 +140,7 @@ impl<K: Key> Buckets<K> {
                     .inspect_err(|_| bucket.claimed.store(false, Ordering::Relaxed))?;
                 self.piece_count.fetch_add(pieces.count() - 1, Ordering::Relaxed);
                 self.piece_bytes.fetch_add(pieces.bytes(), Ordering::Relaxed);
+                bucket.totals.get_or_init(|| pieces.totals);
                 bucket.pieces.get_or_init(|| pieces);
                 bucket.rough.lock().take();
                 self.refined.fetch_add(1, Ordering::Release);
