@@ -62,6 +62,17 @@ impl Folded {
         );
     }
 
+    /// Folds in one value.
+    #[inline(always)]
+    pub fn add_one(&mut self, value: i64) {
+        match self {
+            Self::Sum(sum) => *sum += i128::from(value),
+            Self::FloatSum(sum) => *sum += f64::from_bits(value as u64),
+            Self::Min(min) => *min = value.min(*min),
+            Self::Max(max) => *max = value.max(*max),
+        }
+    }
+
     /// What is left without `removed`, the aggregate of some of its rows, if that can be told.
     pub fn without(self, removed: Self) -> Option<Self> {
         match (self, removed) {

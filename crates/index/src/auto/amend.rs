@@ -39,7 +39,8 @@ pub(super) struct Amendments<K> {
 
 impl<K: Key> Amendments<K> {
     pub(super) fn new(buckets: usize) -> Self {
-        let bucket = |_| RwLock::new(Bucket { removals: Vec::new(), keys: None, measures: Vec::new() });
+        let bucket =
+            |_| RwLock::new(Bucket { removals: Vec::new(), logged: 0, keys: None, measures: Vec::new() });
         let (newest, expected, filed, filing, stale, stale_count, bytes, filing_cost, patching_cost) =
             Default::default();
         let buckets = (0..buckets).map(bucket).collect();
@@ -96,10 +97,11 @@ impl<K: Key> Amendments<K> {
         let removals: Vec<_> =
             places.clone().zip(deleted.logged(places.clone())).filter_map(removal).collect();
         for &removal in &removals {
-            let held = &mut self.buckets[grid.fanout.bucket(removal.key)].write().removals;
-            let before = held.capacity();
-            held.push(removal);
-            self.bytes.fetch_add((held.capacity() - before) * size_of::<Removal<K>>(), Ordering::Relaxed);
+            let Bucket { removals, logged, .. } = &mut *self.buckets[grid.fanout.bucket(removal.key)].write();
+            let before = removals.capacity();
+            removals.push(removal);
+            *logged = removal.place as usize + 1;
+            self.bytes.fetch_add((removals.capacity() - before) * size_of::<Removal<K>>(), Ordering::Relaxed);
         }
         self.change_stale(|stale| {
             stale.extend(removals.iter().map(|removal| grid.fanout.bucket(removal.key)))
@@ -161,7 +163,7 @@ impl<K: Key> Amendments<K> {
         let rule = view.probe.grid.pieces_of(bucket);
         let originals =
             || (0..rule.buckets()).map(|piece| tally.original(view, bucket, piece..piece + 1)).collect();
-        let mut values: Vec<_> = old.map_or_else(originals, |old| old.pieces.clone());
+        let mut values: Vec<_> = old.map_or_else(originals, |old| old.pieces.to_vec());
         changed.sort_unstable_by_key(|removal| removal.key);
         for removed in changed.chunk_by(|a, b| rule.bucket(a.key) == rule.bucket(b.key)) {
             let piece = rule.bucket(removed[0].key);
@@ -176,14 +178,14 @@ impl<K: Key> Amendments<K> {
                     }
                 };
         }
-        let patch = Arc::new(Patch { removals, whole: merged(tally, &values), pieces: values });
+        let patch = Patch { removals, whole: merged(tally, &values), pieces: values.into() };
         let mut held = self.buckets[bucket].write();
         match tally.patch(&held) {
             Some(kept) if kept.removals >= removals => return Some(fold(&patch)),
             Some(_) => {}
             None => _ = self.bytes.fetch_add(size_of_val(&patch.pieces[..]), Ordering::Relaxed),
         }
-        tally.keep(&mut held, Arc::clone(&patch));
+        tally.keep(&mut held, patch.clone());
         Some(fold(&patch))
     }
 

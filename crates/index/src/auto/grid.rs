@@ -23,6 +23,11 @@ const SAMPLES_PER_BUCKET: usize = 8;
 /// Equal widths are given up if a bucket draws this many times its share of the sample.
 const MAX_IMBALANCE: usize = 4;
 
+/// The rows that a piece is meant to hold at most, in a column of `rows`.
+pub(super) fn piece_rows(rows: usize) -> usize {
+    (rows / MIN_PIECES).clamp(1, PIECE_ROWS)
+}
+
 pub(super) struct Grid<K> {
     pub(super) fanout: Arc<Fanout<K>>,
     pub(super) domain: KeyRange<K>,
@@ -45,7 +50,7 @@ impl<K: Key> Grid<K> {
         let all_rows = keys.rows();
         let rows = all_rows - keys.segments().iter().map(|segment| segment.nulls).sum::<usize>();
         let bucket_bits = (rows / BUCKET_ROWS).max(MIN_BUCKETS).ilog2().min(MAX_BUCKET_BITS);
-        let piece_rows = (rows / MIN_PIECES).clamp(1, PIECE_ROWS);
+        let piece_rows = piece_rows(rows);
         let wanted = (SAMPLES_PER_BUCKET << bucket_bits).saturating_mul(all_rows) / rows;
         let picked = sample_rows(keys.segments(), wanted);
         let mut sample: Vec<_> = picked.into_iter().filter_map(|row| keys.get(row)).collect();

@@ -207,13 +207,22 @@ impl<K: Key> RangeIndex<K> for Auto<K> {
             Some(deleted) => self.aggregate_live(ranges, wanted, &deleted, query, &mut answer),
         };
         let remainder = remainder.unwrap_or_else(|| Remainder::from(0, wanted));
-        if remainder.first() < self.column.keys.segments().len() {
+        let is_cold = remainder.first() < self.column.keys.segments().len();
+        if is_cold {
             let scan = |query: &mut Query| {
                 self.column.aggregate_from(&remainder, ranges, wanted, query, &mut answer)
             };
             self.scan_cost.time(fetches, query, scan);
         }
         self.spend_budget(ranges, fetches, query);
+        // Idle time can then build the summaries, though no row was in the index to ask for them.
+        if fetches
+            && is_cold
+            && answer.keys.count as usize > PIECES_WORTH_A_SUMMARY * grid::piece_rows(self.rows)
+        {
+            let layout = self.layout.get_or_init(|| Layout::plan(&self.column.keys, self.domain));
+            wanted.measures.iter().for_each(|measure| _ = layout.summary(measure));
+        }
         answer
     }
 

@@ -12,9 +12,11 @@ use crate::{Deleted, Folded};
 pub(super) struct Bucket<K> {
     /// In the order of the log.
     pub(super) removals: Vec<Removal<K>>,
-    pub(super) keys: Option<Arc<Patch<Totals>>>,
+    /// The length of the log up to the last of them.
+    pub(super) logged: usize,
+    pub(super) keys: Option<Patch<Totals>>,
     /// By the number of the summary.
-    pub(super) measures: Vec<Option<Arc<Patch<Folded>>>>,
+    pub(super) measures: Vec<Option<Patch<Folded>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -24,9 +26,10 @@ pub(super) struct Removal<K> {
     pub(super) key: K,
 }
 
+#[derive(Clone)]
 pub(super) struct Patch<T> {
     pub(super) removals: usize,
-    pub(super) pieces: Vec<T>,
+    pub(super) pieces: Arc<[T]>,
     pub(super) whole: T,
 }
 
@@ -44,8 +47,8 @@ pub(super) trait Tally<K: Key> {
 
     fn empty(&self) -> Self::Value;
     fn merge(value: &mut Self::Value, other: Self::Value);
-    fn patch<'a>(&self, bucket: &'a Bucket<K>) -> Option<&'a Arc<Patch<Self::Value>>>;
-    fn keep(&self, bucket: &mut Bucket<K>, patch: Arc<Patch<Self::Value>>);
+    fn patch<'a>(&self, bucket: &'a Bucket<K>) -> Option<&'a Patch<Self::Value>>;
+    fn keep(&self, bucket: &mut Bucket<K>, patch: Patch<Self::Value>);
     /// That of some pieces of a bucket, deleted rows included.
     fn original(&self, view: View<K>, bucket: usize, pieces: Range<usize>) -> Self::Value;
     fn without(&self, view: View<K>, value: Self::Value, removed: &[Removal<K>]) -> Option<Self::Value>;
@@ -66,11 +69,11 @@ impl<K: Key> Tally<K> for OfKeys {
         value.merge(other);
     }
 
-    fn patch<'a>(&self, bucket: &'a Bucket<K>) -> Option<&'a Arc<Patch<Totals>>> {
+    fn patch<'a>(&self, bucket: &'a Bucket<K>) -> Option<&'a Patch<Totals>> {
         bucket.keys.as_ref()
     }
 
-    fn keep(&self, bucket: &mut Bucket<K>, patch: Arc<Patch<Totals>>) {
+    fn keep(&self, bucket: &mut Bucket<K>, patch: Patch<Totals>) {
         bucket.keys = Some(patch);
     }
 
@@ -117,11 +120,11 @@ impl<K: Key> Tally<K> for Numbered<'_> {
         value.merge(other);
     }
 
-    fn patch<'a>(&self, bucket: &'a Bucket<K>) -> Option<&'a Arc<Patch<Folded>>> {
+    fn patch<'a>(&self, bucket: &'a Bucket<K>) -> Option<&'a Patch<Folded>> {
         bucket.measures.get(self.0)?.as_ref()
     }
 
-    fn keep(&self, bucket: &mut Bucket<K>, patch: Arc<Patch<Folded>>) {
+    fn keep(&self, bucket: &mut Bucket<K>, patch: Patch<Folded>) {
         bucket.measures.resize(bucket.measures.len().max(self.0 + 1), None);
         bucket.measures[self.0] = Some(patch);
     }
@@ -152,9 +155,9 @@ impl<K: Key> Tally<K> for Numbered<'_> {
 impl<K> Bucket<K> {
     /// The removals that `deleted` has.
     pub(super) fn seen_by(&self, deleted: &Deleted) -> &[Removal<K>] {
-        match self.removals.last() {
-            Some(last) if (last.place as usize) < deleted.len() => &self.removals,
-            _ => {
+        match self.logged <= deleted.len() {
+            true => &self.removals,
+            false => {
                 &self.removals
                     [..self.removals.partition_point(|removal| (removal.place as usize) < deleted.len())]
             }

@@ -1,14 +1,12 @@
-//! The operator that answers aggregates with no `GROUP BY` from the store, as one row.
+//! The operator that answers aggregates from the store: as one row, or one for each group.
 
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::{
-    ArrayData, ArrayRef, RecordBatch, RecordBatchOptions, make_array, new_null_array,
-};
-use datafusion::arrow::buffer::Buffer;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::array::{ArrayData, ArrayRef, RecordBatch, RecordBatchOptions, make_array};
+use datafusion::arrow::buffer::{Buffer, NullBuffer};
+use datafusion::arrow::datatypes::{ArrowNativeType, DataType, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
 use datafusion::common::{Result, Statistics};
@@ -26,9 +24,11 @@ use crate::Error;
 use crate::provider::{KnapTable, Lookup};
 use crate::sum::overflow;
 
-/// One column of the row.
+/// One column of the rows.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Output {
+    /// The value of the group.
+    Key,
     Plain(Aggregate),
     /// The mean of a column. For a decimal, the result has `factor` times as many units.
     Average {
@@ -37,11 +37,13 @@ pub(crate) enum Output {
     },
 }
 
-/// The row as a table, which is how it enters a logical plan.
+/// The rows as a table, which is how they enter a logical plan.
 #[derive(Debug)]
 pub(crate) struct TotalsTable {
     pub(crate) table: KnapTable,
     pub(crate) filters: Vec<Expr>,
+    /// The column to group by.
+    pub(crate) key: Option<usize>,
     pub(crate) outputs: Vec<Output>,
     pub(crate) schema: SchemaRef,
 }
@@ -66,6 +68,7 @@ impl TableProvider for TotalsTable {
         let columns = projection.cloned().unwrap_or_else(|| (0..self.outputs.len()).collect());
         Ok(Arc::new(TotalsExec {
             lookup: self.table.lookup(state, &self.filters)?,
+            key: self.key,
             outputs: columns.iter().map(|&column| self.outputs[column]).collect(),
             properties: properties(Arc::new(self.schema.project(&columns)?), 1),
             trace: Arc::default(),
@@ -76,6 +79,7 @@ impl TableProvider for TotalsTable {
 #[derive(Clone, Debug)]
 pub(crate) struct TotalsExec {
     pub(crate) lookup: Lookup,
+    pub(crate) key: Option<usize>,
     outputs: Arc<[Output]>,
     properties: Arc<PlanProperties>,
     trace: Arc<Trace>,
@@ -87,31 +91,55 @@ impl TotalsExec {
         Self { lookup, trace: Arc::default(), ..self.clone() }
     }
 
-    /// The row, for the rows of `lookup`.
+    /// The result, for the rows of `lookup`.
     pub(crate) fn compute(&self, lookup: &Lookup) -> Result<(RecordBatch, Report), Error> {
         let mut aggregates = Vec::new();
         for &output in &*self.outputs {
             match output {
+                Output::Key => {}
                 Output::Plain(aggregate) => aggregates.push(aggregate),
                 Output::Average { column, .. } => {
                     aggregates.extend([Stat::Sum, Stat::Count].map(|stat| Aggregate::Of(column, stat)))
                 }
             }
         }
-        let (totals, report) =
-            lookup.snapshot.aggregate(&lookup.filters, &aggregates, &lookup.stored.indexer)?;
-        let (schema, mut totals) = (self.schema(), totals.into_iter());
-        let mut next = || totals.next().unwrap_or(Total::Null);
+        let Lookup { snapshot, filters, stored, .. } = lookup;
+        let (groups, report) = match self.key {
+            Some(key) => snapshot.groups(filters, key, &aggregates, &stored.indexer)?,
+            None => snapshot
+                .aggregate(filters, &aggregates, &stored.indexer)
+                .map(|(totals, report)| (vec![(Total::Null, totals)], report))?,
+        };
+        let (schema, mut next) = (self.schema(), 0);
         let columns = self.outputs.iter().zip(schema.fields()).map(|(&output, field)| {
-            let total = match output {
-                Output::Plain(_) => next(),
-                Output::Average { factor, .. } => mean(next(), next(), factor, field.data_type()),
+            let at = next;
+            let totals: Vec<_> = groups
+                .iter()
+                .map(|(key, totals)| match output {
+                    Output::Key => *key,
+                    Output::Plain(_) => totals[at],
+                    Output::Average { factor, .. } => {
+                        mean(totals[at], totals[at + 1], factor, field.data_type())
+                    }
+                })
+                .collect();
+            next += match output {
+                Output::Key => 0,
+                Output::Plain(_) => 1,
+                Output::Average { .. } => 2,
             };
-            one_value(total, field.data_type())
+            array_of(&totals, field.data_type())
         });
-        let (columns, options) =
-            (columns.collect::<Result<_, _>>()?, RecordBatchOptions::new().with_row_count(Some(1)));
+        let (columns, options) = (
+            columns.collect::<Result<_, _>>()?,
+            RecordBatchOptions::new().with_row_count(Some(groups.len())),
+        );
         Ok((RecordBatch::try_new_with_options(schema, columns, &options)?, report))
+    }
+
+    /// Whether it is still the fast way for the rows of `lookup`.
+    pub(crate) fn suits(&self, lookup: &Lookup) -> bool {
+        self.key.is_none_or(|key| lookup.snapshot.narrow_span(key).is_some())
     }
 }
 
@@ -127,26 +155,34 @@ fn mean(sum: Total, count: Total, factor: i128, data_type: &DataType) -> Total {
     }
 }
 
-fn one_value(total: Total, data_type: &DataType) -> Result<ArrayRef, Error> {
-    let too_large = |_| overflow(data_type);
-    let buffer = match (total, data_type, data_type.primitive_width()) {
-        (Total::Null, ..) => return Ok(new_null_array(data_type, 1)),
-        (Total::Float(float), DataType::Float32, _) => Buffer::from_vec(vec![float as f32]),
-        (Total::Float(float), ..) => Buffer::from_vec(vec![float]),
-        (Total::Integer(sum), DataType::Float64, _) => Buffer::from_vec(vec![sum as f64]),
-        (Total::Integer(number), DataType::UInt64, _) => {
-            Buffer::from_vec(vec![u64::try_from(number).map_err(too_large)?])
-        }
-        // Only a column's own least or greatest value has one of these narrow types.
-        (Total::Integer(number), _, Some(1)) => Buffer::from_vec(vec![number as i8]),
-        (Total::Integer(number), _, Some(2)) => Buffer::from_vec(vec![number as i16]),
-        (Total::Integer(number), _, Some(4)) => Buffer::from_vec(vec![number as i32]),
-        (Total::Integer(number), _, Some(8)) => {
-            Buffer::from_vec(vec![i64::try_from(number).map_err(too_large)?])
-        }
-        (Total::Integer(number), ..) => Buffer::from_vec(vec![number]),
+fn array_of(totals: &[Total], data_type: &DataType) -> Result<ArrayRef, Error> {
+    fn values<T: ArrowNativeType>(
+        totals: &[Total],
+        convert: impl Fn(i128, f64) -> Option<T>,
+    ) -> Option<Buffer> {
+        let value = |total: &Total| match *total {
+            Total::Null => Some(T::default()),
+            Total::Integer(number) => convert(number, number as f64),
+            Total::Float(float) => convert(0, float),
+        };
+        totals.iter().map(value).collect::<Option<Vec<_>>>().map(Buffer::from_vec)
+    }
+    let buffer = match (data_type, data_type.primitive_width()) {
+        (DataType::Float32, _) => values(totals, |_, float| Some(float as f32)),
+        (DataType::Float64, _) => values(totals, |_, float| Some(float)),
+        (DataType::UInt64, _) => values(totals, |number, _| u64::try_from(number).ok()),
+        // Only a column's own values have one of these narrow types.
+        (_, Some(1)) => values(totals, |number, _| Some(number as i8)),
+        (_, Some(2)) => values(totals, |number, _| Some(number as i16)),
+        (_, Some(4)) => values(totals, |number, _| Some(number as i32)),
+        (_, Some(8)) => values(totals, |number, _| i64::try_from(number).ok()),
+        _ => values(totals, |number, _| Some(number)),
     };
-    Ok(make_array(ArrayData::builder(data_type.clone()).len(1).add_buffer(buffer).build()?))
+    let nulls = totals
+        .contains(&Total::Null)
+        .then(|| totals.iter().map(|&total| total != Total::Null).collect::<NullBuffer>());
+    let data = ArrayData::builder(data_type.clone()).len(totals.len()).nulls(nulls);
+    Ok(make_array(data.add_buffer(buffer.ok_or_else(|| overflow(data_type))?).build()?))
 }
 
 impl ExecutionPlan for TotalsExec {
@@ -157,7 +193,16 @@ impl ExecutionPlan for TotalsExec {
         _inputs: &[Arc<Statistics>],
         _args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Exact(1))))
+        let groups = |key| {
+            self.lookup
+                .snapshot
+                .narrow_span(key)
+                .map_or(Precision::Absent, |(_, span)| Precision::Inexact(span))
+        };
+        Ok(Arc::new(
+            Statistics::new_unknown(&self.schema())
+                .with_num_rows(self.key.map_or(Precision::Exact(1), groups)),
+        ))
     }
 
     fn execute(&self, partition: usize, _context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -167,7 +212,7 @@ impl ExecutionPlan for TotalsExec {
             let _timer = metrics.elapsed_compute().timer();
             let (batch, report) = this.compute(&this.lookup)?;
             this.trace.record(report, partition);
-            metrics.record_output(1);
+            metrics.record_output(batch.num_rows());
             Ok(batch)
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), row)))

@@ -2,6 +2,7 @@
 
 mod csv;
 mod ipc;
+mod packing;
 mod parquet;
 mod paths;
 

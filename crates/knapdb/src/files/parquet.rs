@@ -1,15 +1,15 @@
-//! Parquet, a row group on each thread.
+//! Parquet, a run of row groups on each thread.
 
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use knapdb_kernels::SEGMENT_ROWS;
 
+use super::packing::{Packer, SLAB_BYTES};
 use super::{Cause, Contents, Load, table_schema};
 
 pub(super) fn read(path: &Path, load: &Load) -> Result<Contents, Cause> {
@@ -26,22 +26,30 @@ pub(super) fn read(path: &Path, load: &Load) -> Result<Contents, Cause> {
     let metadata = ArrowReaderMetadata::try_new(Arc::clone(written.metadata()), options).unwrap_or(written);
 
     let groups: Vec<_> = metadata.metadata().row_groups().iter().enumerate().collect();
-    let read = load.workers.map(load.workers.threads(), &groups, |&(number, group)| {
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(File::open(path)?, metadata.clone());
-        let bytes_a_row = group.compressed_size() as f64 / group.num_rows() as f64;
-        let mut batches = Vec::new();
-        for batch in builder.with_row_groups(vec![number]).with_batch_size(SEGMENT_ROWS).build()? {
-            let batch = batch?;
-            load.advance((batch.num_rows() as f64 * bytes_a_row) as u64)?;
-            batches.push(batch);
-        }
-        match batches.iter().map(RecordBatch::num_rows).sum::<usize>() {
-            rows if rows as i64 == group.num_rows() => Ok(batches),
-            rows => {
-                Err(format!("row group {number} has {rows} rows, but should have {}", group.num_rows())
-                    .into())
+    let rows = metadata.metadata().file_metadata().num_rows() as usize;
+    let slabs = rows.saturating_mul(wanted.fields().len() * size_of::<i64>()) / SLAB_BYTES;
+    let runs: Vec<_> = groups.chunks((groups.len() / slabs.max(load.workers.threads())).max(1)).collect();
+    let read = load.workers.map(load.workers.threads(), &runs, |run| {
+        let mut packer = Packer::default();
+        for &(number, group) in *run {
+            let builder =
+                ParquetRecordBatchReaderBuilder::new_with_metadata(File::open(path)?, metadata.clone());
+            let (bytes_a_row, mut rows) = (group.compressed_size() as f64 / group.num_rows() as f64, 0);
+            for batch in builder.with_row_groups(vec![number]).with_batch_size(SEGMENT_ROWS).build()? {
+                let batch = batch?;
+                load.advance((batch.num_rows() as f64 * bytes_a_row) as u64)?;
+                rows += batch.num_rows();
+                packer.push(batch)?;
+            }
+            if rows as i64 != group.num_rows() {
+                return Err(format!(
+                    "row group {number} has {rows} rows, but should have {}",
+                    group.num_rows()
+                )
+                .into());
             }
         }
+        packer.finish()
     });
     Ok((Arc::clone(metadata.schema()), read.into_iter().collect::<Result<Vec<_>, Cause>>()?.concat()))
 }

@@ -1,4 +1,5 @@
-//! Answers an aggregate with no `GROUP BY`, over exact filters alone, from the store.
+//! Answers an aggregate over exact filters alone from the store, if it has no `GROUP BY` or groups
+//! by one column of whole numbers or dates with a narrow range.
 
 use std::sync::Arc;
 
@@ -34,15 +35,29 @@ impl OptimizerRule for PushDownAggregates {
 
     fn rewrite(&self, plan: LogicalPlan, _config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-        let Some((scan, table)) = scan_under(&aggregate.input).filter(|_| aggregate.group_expr.is_empty())
-        else {
-            return Ok(Transformed::no(plan));
+        let Some((scan, table)) = scan_under(&aggregate.input) else { return Ok(Transformed::no(plan)) };
+        let is_narrow = |column: usize| {
+            let data_type = table.stored.schema.field(column).data_type();
+            (data_type.is_integer() || *data_type == DataType::Date32)
+                && table.stored.table.snapshot().narrow_span(column).is_some()
+        };
+        let key = match &aggregate.group_expr[..] {
+            [] => None,
+            [only]
+                if let Some((column, None)) = column_under(&aggregate.input, only)
+                    && is_narrow(column) =>
+            {
+                Some(column)
+            }
+            _ => return Ok(Transformed::no(plan)),
         };
         let fields = aggregate.schema.fields();
-        let outputs = aggregate.aggr_expr.iter().zip(fields);
+        let outputs = aggregate.aggr_expr.iter().zip(&fields[aggregate.group_expr.len()..]);
         let outputs = outputs
             .map(|(expr, field)| output(expr, field.data_type(), &aggregate.input, &table.stored.schema));
-        let Some(outputs) = outputs.collect() else { return Ok(Transformed::no(plan)) };
+        let Some(outputs) = key.map(|_| Some(Output::Key)).into_iter().chain(outputs).collect() else {
+            return Ok(Transformed::no(plan));
+        };
 
         // A scan qualifies its columns by the table's name; a projection gives the old names back.
         let numbered =
@@ -52,7 +67,7 @@ impl OptimizerRule for PushDownAggregates {
             Expr::Column(Column::from_name(total.name())).alias_qualified(qualifier.cloned(), field.name())
         });
         let totals =
-            TotalsTable { table, filters: scan.filters.clone(), outputs, schema: Arc::clone(&schema) };
+            TotalsTable { table, filters: scan.filters.clone(), key, outputs, schema: Arc::clone(&schema) };
         let scan =
             LogicalPlanBuilder::scan(scan.table_name.clone(), provider_as_source(Arc::new(totals)), None)?;
         scan.project(renamed)?.build().map(Transformed::yes)

@@ -27,6 +27,8 @@ pub(super) struct Template {
     parameters: usize,
     /// A chain of operators over one KnapDB table.
     plan: Arc<dyn ExecutionPlan>,
+    /// Whether the store groups its rows.
+    is_grouped: bool,
     lookup: Lookup,
     context: Arc<TaskContext>,
 }
@@ -73,6 +75,11 @@ impl Template {
                 .collect(),
             slots,
             parameters: literals.parameters.len(),
+            is_grouped: plan
+                .exists(|node| {
+                    Ok(node.downcast_ref::<TotalsExec>().is_some_and(|totals| totals.key.is_some()))
+                })
+                .ok()?,
             plan: with_lookup(&plan, &lookup)?,
             lookup,
             context: run.state.task_ctx(),
@@ -96,10 +103,14 @@ impl Template {
         self.lookup.stored.stamp.as_ref().is_none_or(|stamp| stamp.is_current())
     }
 
-    /// `None` if a value is of no use to its filter.
+    /// `None` if a value is of no use to its filter, or the table has outgrown the plan.
     pub(super) fn run(&self, engine: &Engine, slots: &[ScalarValue]) -> Option<Result<Rows>> {
         let lookup = self.lookup.rebound(slots)?;
-        if let Some(row) = one_row(&self.plan, &lookup) {
+        let is_outgrown = |node: &Arc<dyn ExecutionPlan>| {
+            Ok(node.downcast_ref::<TotalsExec>().is_some_and(|totals| !totals.suits(&lookup)))
+        };
+        (!self.is_grouped || !self.plan.exists(is_outgrown).ok()?).then_some(())?;
+        if let Some(row) = on_the_spot(&self.plan, &lookup) {
             return Some(row.map(Rows::of_batch));
         }
         Some(Rows::of_plan(
@@ -124,13 +135,14 @@ fn with_lookup(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Arc<dyn
 }
 
 /// Works out a plan of totals and projections on the spot, with no streams or tasks.
-fn one_row(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Result<RecordBatch>> {
+fn on_the_spot(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Result<RecordBatch>> {
     let Some(projection) = plan.downcast_ref::<ProjectionExec>() else {
         return Some(plan.downcast_ref::<TotalsExec>()?.compute(lookup).map(|(row, _)| row));
     };
-    Some(one_row(projection.input(), lookup)?.and_then(|row| {
-        let columns = projection.expr().iter().map(|column| column.expr.evaluate(&row)?.into_array(1));
-        let options = RecordBatchOptions::new().with_row_count(Some(1));
+    Some(on_the_spot(projection.input(), lookup)?.and_then(|row| {
+        let columns =
+            projection.expr().iter().map(|column| column.expr.evaluate(&row)?.into_array(row.num_rows()));
+        let options = RecordBatchOptions::new().with_row_count(Some(row.num_rows()));
         Ok(RecordBatch::try_new_with_options(plan.schema(), columns.collect::<Result<_, _>>()?, &options)?)
     }))
 }

@@ -159,7 +159,15 @@ pub(crate) fn query(rng: &mut Rng, columns: &[Column]) -> String {
     let filter = format!("FROM t WHERE {}", terms.join(" AND "));
     let order = format!("{} {}", pick(rng, &["ASC", "DESC"]), pick(rng, &["NULLS FIRST", "NULLS LAST"]));
     let (other, limit) = (any(rng), pick(rng, &[1, 3, 50]));
-    match rng.u32(..9) {
+    match rng.u32(..11) {
+        9.. if ![key.name, other.name].contains(&"wild") && !other.name.starts_with('f') => {
+            format!(
+                "SELECT {}, count(*), {}, {} {filter} GROUP BY 1 ORDER BY 1 {order}",
+                other.name,
+                key.aggregate(rng),
+                other.aggregate(rng)
+            )
+        }
         0..3 => format!(
             "SELECT count(*), {}, {}, {} {filter}",
             key.aggregate(rng),

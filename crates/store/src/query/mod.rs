@@ -3,6 +3,7 @@
 mod aggregate;
 mod covered;
 mod filters;
+mod groups;
 mod order;
 mod selection;
 mod top;

@@ -99,27 +99,26 @@ impl<K: Key> Bench<'_, K> {
     }
 
     fn scans(&mut self, seed: u64) -> Result<()> {
-        let (bytes, best) = (size_of_val(self.keys), self.workers.simd());
+        let bytes = size_of_val(self.keys);
         let range = Pattern::Random.ranges(1, SELECTIVITY, seed)[0];
         let Answer { count, sum } = expected_answers(self.keys, &[range], self.workers)[0];
         let plain = |keys: &[K]| u128::from(keys.iter().copied().fold(K::MIN, K::wrapping_add).widen());
         let wrapped_sums = self.keys.chunks(SEGMENT_ROWS).map(plain).sum();
 
-        // The limit is the faster of two loops that do nothing but read, in one stream or in four.
-        let mut scans: Vec<(_, _, u128, Box<ScanKernel<K>>)> = vec![
-            (
-                ["read bandwidth", best.name()],
-                bytes,
-                wrapped_sums,
-                Box::new(move |keys, _, _| read::<K, 1>(best, keys)),
-            ),
-            (
-                ["read bandwidth", best.name()],
-                bytes,
-                wrapped_sums,
-                Box::new(move |keys, _, _| read::<K, 4>(best, keys)),
-            ),
-        ];
+        // The limit is the fastest of the loops that do nothing but read: in one stream or in four,
+        // and for each back end, since the compiler does not make good code of them all.
+        let mut scans: Vec<(_, _, u128, Box<ScanKernel<K>>)> = Vec::new();
+        for simd in Simd::available() {
+            for read in [read::<K, 1>, read::<K, 4>] {
+                scans.push((
+                    ["read bandwidth", simd.name()],
+                    bytes,
+                    wrapped_sums,
+                    Box::new(move |keys, _, _| read(simd, keys)),
+                ));
+            }
+        }
+        let readers = scans.len();
         for simd in Simd::available() {
             let select = move |keys: &[K], rows: &[RowId], found: &mut Vec<RowId>| {
                 found.clear();
@@ -151,8 +150,10 @@ impl<K: Key> Bench<'_, K> {
         let rounds: Vec<Vec<f64>> = (0..SCAN_REPEATS).map(round).collect::<Result<_>>()?;
         let median = |scan: usize| median_of(SCAN_REPEATS, |round| Ok(rounds[round][scan]));
         let threads = self.workers.threads();
-        let limit = Some(self.note(scans[0].0, threads, bytes, median(0)?.min(median(1)?), None));
-        for (scan, &(names, bytes, ..)) in scans.iter().enumerate().skip(2) {
+        let times = (0..readers).map(median).collect::<Result<Vec<_>>>()?;
+        let fastest = (0..readers).min_by(|&a, &b| times[a].total_cmp(&times[b])).unwrap_or(0);
+        let limit = Some(self.note(scans[fastest].0, threads, bytes, times[fastest], None));
+        for (scan, &(names, bytes, ..)) in scans.iter().enumerate().skip(readers) {
             self.note(names, threads, bytes, median(scan)?, limit);
         }
         Ok(())
