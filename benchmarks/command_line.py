@@ -12,10 +12,18 @@ Row = dict[str, Any]
 
 
 class CommandLine:
-    """A running knapdb with one table, `t`, which is loaded by the time this is made."""
+    """A running knapdb with a table `t` and perhaps others, all loaded by the time this is made."""
 
-    def __init__(self, program: Path, table: Path, settings: Sequence[str] = ()) -> None:
-        arguments = [str(program), f"t={table}", "--format=json", *(f"--set={each}" for each in settings)]
+    def __init__(
+        self, program: Path, table: Path, settings: Sequence[str] = (), others: Sequence[Path] = ()
+    ) -> None:
+        arguments = [
+            str(program),
+            f"t={table}",
+            *map(str, others),
+            "--format=json",
+            *(f"--set={each}" for each in settings),
+        ]
         self._process = subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         self.ask(["SELECT 1"])
 

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use knapdb_kernels::{Key, KeyRange, MAX_SEGMENTS, Mask, RowId, SEGMENT_ROWS, Simd};
 
-use crate::mark_any;
+use crate::Marker;
 
 /// Keys that are encoded at a time: few enough to stay in the first-level cache.
 pub(crate) const BATCH_KEYS: usize = 1024;
@@ -38,8 +38,9 @@ pub trait Keys<K: Key>: Send + Sync {
 
     /// Adds to `mask` the rows of `segment` whose key is in `ranges`, NULL or not.
     fn mark(&self, simd: Simd, segment: usize, ranges: &[KeyRange<K>], mask: &mut Mask) {
+        let marker = Marker::new(ranges);
         self.for_each_batch(simd, segment, &mut |first, keys| {
-            mark_any(simd, keys, ranges, mask.words_from(first));
+            marker.mark(simd, keys, mask.words_from(first))
         });
     }
 

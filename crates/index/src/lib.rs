@@ -34,7 +34,7 @@ mod workers;
 
 pub use budget::{Budget, Query};
 pub use deleted::Deleted;
-pub use filter::{Overlap, holds, mark_any, touching};
+pub use filter::{Marker, Overlap, holds, touching};
 pub use holistic::{Usage, Weight};
 pub use index::{Aggregates, GATHER_COST_ROWS, PieceView, RangeIndex, State, Status, Wanted};
 pub use keys::{Keys, PlainKeys, SegmentInfo, is_clustered, sample_rows};

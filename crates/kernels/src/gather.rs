@@ -2,12 +2,24 @@
 
 use std::ops::Deref;
 
-use crate::vector::{prefetch, read_ahead};
+use crate::vector::{prefetch, prefetch_all, read_ahead};
 use crate::{RowId, Simd};
 
 /// Rows asked for before they are needed: about as many misses as a core keeps in flight.
 const READ_AHEAD_ROWS: usize = 48;
 const CONVERT_ROWS: usize = 64;
+
+/// Asks for the item at `position` before it is needed. There need be none.
+#[inline(always)]
+pub fn ask_for<T>(items: &[T], position: usize) {
+    prefetch(items.as_ptr().wrapping_add(position));
+}
+
+/// Asks for all of `items` before they are needed.
+#[inline]
+pub fn ask_for_all<T>(items: &[T]) {
+    prefetch_all(items);
+}
 
 /// Appends `convert` of the value at each of `rows` to `out`.
 ///

@@ -3,6 +3,7 @@
 use std::alloc::{self, Layout};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::sync::atomic::AtomicU32;
 
 use bytemuck::Pod;
 
@@ -57,6 +58,15 @@ impl<T: Pod> HugeBuffer<T> {
     /// The first item, for an owner that hands out disjoint parts without borrowing the whole.
     pub(crate) fn start(&self) -> NonNull<T> {
         self.start
+    }
+}
+
+impl HugeBuffer<u32> {
+    /// The same words, for several threads to change.
+    pub fn as_atomic(&mut self) -> &[AtomicU32] {
+        // SAFETY: the types have one layout, the buffer is aligned for both, and while it is
+        // borrowed every access is through the result.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.len) }
     }
 }
 

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use crate::catalog::Catalog;
 use crate::error::guarded;
+use crate::join::UseKnapJoins;
 use crate::provider::{KnapTable, Stored};
 use crate::rules::{KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
 use crate::runtime::Runtime;
@@ -36,7 +37,7 @@ pub(crate) struct Engine {
     pub(crate) indexer: Arc<Indexer>,
     pub(crate) runtime: Arc<Runtime>,
     pub(crate) shapes: Shapes,
-    pub(crate) settings: Mutex<Settings>,
+    pub(crate) settings: Arc<Mutex<Settings>>,
     simd: Simd,
 }
 
@@ -57,7 +58,9 @@ impl Database {
         config.options_mut().sql_parser.collect_spans = true;
         let names = config.options().catalog.clone();
         let builder = SessionStateBuilder::new_with_default_features().with_config(config);
+        let (shapes, settings) = (Shapes::new(settings.cached_shapes), Arc::new(Mutex::new(settings)));
         let builder = builder
+            .with_physical_optimizer_rules(UseKnapJoins::among_stock_rules(&settings, &indexer))
             .with_analyzer_rule(Arc::new(ShieldLossyCasts))
             .with_analyzer_rule(Arc::new(OrderFloatExtremes))
             .with_physical_optimizer_rule(Arc::new(KeepTableOrder))
@@ -67,7 +70,6 @@ impl Database {
         if let Some(default) = session.catalog(&names.default_catalog) {
             default.register_schema(&names.default_schema, catalog.clone())?;
         }
-        let (shapes, settings) = (Shapes::new(settings.cached_shapes), Mutex::new(settings));
         Ok(Self(Arc::new(Engine { session, catalog, indexer, runtime, shapes, settings, simd })))
     }
 

@@ -202,6 +202,16 @@ impl From<Error> for DataFusionError {
 }
 
 #[doc(hidden)]
+impl From<knapdb_join::Error> for Error {
+    fn from(error: knapdb_join::Error) -> Self {
+        if error == knapdb_join::Error::Cancelled {
+            Self::cancelled()
+        } else {
+            Self::new(ErrorKind::Resources, error)
+        }
+    }
+}
+
 impl From<knapdb_store::Error> for Error {
     fn from(error: knapdb_store::Error) -> Self {
         use knapdb_store::Error as Store;

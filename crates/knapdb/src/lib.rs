@@ -24,6 +24,7 @@ mod error;
 mod exec;
 mod files;
 mod filter;
+mod join;
 mod lexer;
 mod provider;
 mod rows;

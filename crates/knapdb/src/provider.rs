@@ -17,7 +17,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
-use knapdb_store::{Filter, Indexer, Snapshot, Table, Top, with_places};
+use knapdb_store::{Filter, Indexer, Snapshot, Table, Top, ValueSet, with_places};
 use parking_lot::Mutex;
 
 use crate::Result;
@@ -223,6 +223,16 @@ impl Lookup {
             filters: bind(&self.conditions, slots)?,
             conditions: Arc::clone(&self.conditions),
         })
+    }
+
+    /// Those of its rows whose `column` is in `values`.
+    pub(crate) fn narrowed(&self, column: usize, values: ValueSet) -> Self {
+        let (same, mut filters): (Vec<_>, Vec<_>) =
+            self.filters.iter().cloned().partition(|filter| filter.column == column);
+        let values =
+            same.into_iter().fold(values, |values, filter| ValueSet::intersection([values, filter.values]));
+        filters.push(Filter { column, values });
+        Self { filters, ..self.clone() }
     }
 
     /// The same filters over no rows, for a plan that is kept and must not keep old rows alive.

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use knapdb_index::{Budget, Pacing, Strategy};
+use knapdb_join::Algorithm;
 use knapdb_kernels::CrackKernel;
 use sysinfo::System;
 
@@ -15,7 +16,7 @@ const MAX_CACHED_SHAPES: usize = 100_000;
 const DEFAULT_CACHED_SHAPES: usize = 256;
 const DEFAULT_BUDGET_SCANS: f64 = 1.2;
 const DEFAULT_MEMORY_PERCENT: f64 = 25.0;
-const JOINS: [&str; 2] = ["auto", "datafusion"];
+const STOCK_JOIN: &str = "datafusion";
 const TIME_UNITS: [(&str, f64); 5] = [("ns", 1e-9), ("us", 1e-6), ("µs", 1e-6), ("ms", 1e-3), ("s", 1.0)];
 const SIZE_UNITS: [(&str, u64); 10] = [
     ("", 1),
@@ -34,7 +35,8 @@ const SIZE_UNITS: [(&str, u64); 10] = [
 pub(crate) struct Settings {
     pub(crate) store: knapdb_store::Settings,
     pub(crate) cached_shapes: usize,
-    join: &'static str,
+    /// `None` leaves every join to DataFusion.
+    pub(crate) join: Option<Algorithm>,
     /// These two are shown as they were given.
     budget: String,
     index_memory: String,
@@ -53,7 +55,13 @@ impl Default for Settings {
             threads: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
         };
         let (budget, index_memory) = (DEFAULT_BUDGET_SCANS.to_string(), format!("{DEFAULT_MEMORY_PERCENT}%"));
-        Self { store, cached_shapes: DEFAULT_CACHED_SHAPES, join: JOINS[0], budget, index_memory }
+        Self {
+            store,
+            cached_shapes: DEFAULT_CACHED_SHAPES,
+            join: Some(Algorithm::Auto),
+            budget,
+            index_memory,
+        }
     }
 }
 
@@ -99,9 +107,12 @@ const SETTINGS: [Setting; 10] = [
     },
     Setting {
         name: "join",
-        takes: || format!("one of {}", JOINS.join(", ")),
-        get: |settings| settings.join.into(),
-        set: |settings, value| JOINS.into_iter().find(|&join| join == value).map(|join| settings.join = join),
+        takes: || format!("one of {}, {STOCK_JOIN}", Algorithm::ALL.map(Algorithm::name).join(", ")),
+        get: |settings| settings.join.map_or(STOCK_JOIN, Algorithm::name).into(),
+        set: |settings, value| {
+            let algorithm = Algorithm::ALL.into_iter().find(|algorithm| algorithm.name() == value);
+            (algorithm.is_some() || value == STOCK_JOIN).then(|| settings.join = algorithm)
+        },
     },
     Setting {
         name: "threads",
@@ -208,7 +219,7 @@ fn parse_size(value: &str) -> Option<usize> {
 }
 
 /// A share of the machine's memory, or of the container's if that is less.
-fn share_of_memory(percent: f64) -> usize {
+pub(crate) fn share_of_memory(percent: f64) -> usize {
     static BYTES: OnceLock<u64> = OnceLock::new();
     let bytes = BYTES.get_or_init(|| {
         let mut system = System::new();

@@ -127,3 +127,14 @@ fn updates_are_rippled_or_scanned() {
     let inserts = |name| &rows.iter().find(|row| row["strategy"] == name).unwrap()["inserts"];
     assert_eq!(["crack", "auto"].map(inserts), ["rippled", "scanned"]);
 }
+
+#[test]
+fn every_join_has_one_checksum_for_each_input() {
+    for flags in ["--workload A --sparse --zipf 1.75", "--workload b --zipf 1 --threads 1,3"] {
+        let rows = rows(&format!("join --build-rows 50000 --probe-rows 300000 {flags}"));
+        assert!(rows.iter().all(|row| row["matches"] == 300_000
+            && row["checksum"] == rows[0]["checksum"]
+            && row["tuples_per_s"].is_u64()));
+    }
+    assert!(run("join --algorithm merge").unwrap_err().contains("auto, no-partition, radix"));
+}

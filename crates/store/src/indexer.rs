@@ -100,7 +100,7 @@ impl Indexer {
         let demand = slot.demands.lock().index.add(slot.rows as f64, self.registry.now())
             - CHANCE_USES * slot.rows as f64;
         let claim = |reservation: &_, bytes| {
-            self.registry.claim(slot, reservation, bytes, demand, *index_memory_bytes)
+            self.registry.claim(Some(slot), reservation, bytes, demand, *index_memory_bytes)
         };
         existing.or_else(|| self.registry.open(context, slot, claim).ok())
     }
@@ -114,7 +114,7 @@ impl Indexer {
         let limit = context.settings.index_memory_bytes;
         slot.demands.lock().index.add(CHANCE_USES * slot.rows as f64, self.registry.now());
         self.registry.open(context, slot, |reservation, bytes| {
-            self.registry.claim(slot, reservation, bytes, f64::INFINITY, limit)
+            self.registry.claim(Some(slot), reservation, bytes, f64::INFINITY, limit)
         })
     }
 
@@ -156,8 +156,9 @@ impl Indexer {
         let index = slot.index().filter(|index| is_wanted && index.strategy == Strategy::Auto)?;
         let cover =
             existing.unwrap_or_else(|| Arc::new(Cover::new(&slot.column, self.registry.ledger.open())));
-        let claim =
-            |bytes| self.registry.claim(slot, &cover.reservation, bytes, demand, settings.index_memory_bytes);
+        let claim = |bytes| {
+            self.registry.claim(Some(slot), &cover.reservation, bytes, demand, settings.index_memory_bytes)
+        };
         cover.extend(columns, claim).then_some(())?;
         // The index is held in place meanwhile, so that no cover outlives it.
         let held = slot.index.read();

@@ -1,4 +1,4 @@
-//! All indexes and covers of a database, and which of them give way when memory is short.
+//! All indexes, covers and kept join tables of a database, and which of them give way when memory is short.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -10,8 +10,9 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::index::ColumnIndex;
 use crate::indexer::Context;
-use crate::memory::{Ledger, Reservation};
-use crate::slot::Slot;
+use crate::kept::Kept;
+use crate::memory::{Demand, Ledger, Reservation};
+use crate::slot::{Demands, Slot};
 use crate::{Error, Table};
 
 /// A newcomer displaces only what is worth less than it by this factor, so that equals never take turns.
@@ -26,29 +27,42 @@ pub(crate) struct Registry {
     /// Counts queries.
     pub(crate) clock: AtomicU64,
     slots: Mutex<Vec<Weak<Slot>>>,
+    kept: Mutex<Vec<Weak<Kept>>>,
     /// Tables that may have space to reclaim.
     pub(crate) untidy: Mutex<Vec<Weak<Table>>>,
 }
 
-/// An index or a cover.
 struct Holding {
-    slot: Arc<Slot>,
-    is_cover: bool,
+    holder: Holder,
     bytes: usize,
     /// Its demand for each byte.
     worth: f64,
 }
 
+enum Holder {
+    Index(Arc<Slot>),
+    Cover(Arc<Slot>),
+    Kept(Arc<Kept>),
+}
+
 impl Holding {
     fn evict(&self) {
-        if self.is_cover { self.slot.drop_cover() } else { self.slot.empty() }
+        match &self.holder {
+            Holder::Index(slot) => slot.empty(),
+            Holder::Cover(slot) => slot.drop_cover(),
+            Holder::Kept(kept) => drop(kept.held.lock().take()),
+        }
+    }
+
+    fn is_in(&self, slot: &Arc<Slot>) -> bool {
+        matches!(&self.holder, Holder::Index(own) | Holder::Cover(own) if Arc::ptr_eq(own, slot))
     }
 }
 
 impl Registry {
     pub(crate) fn new(context: Context) -> Arc<Self> {
-        let (ledger, clock, slots, untidy) = Default::default();
-        Arc::new(Self { context: RwLock::new(Arc::new(context)), ledger, clock, slots, untidy })
+        let (ledger, clock, slots, kept, untidy) = Default::default();
+        Arc::new(Self { context: RwLock::new(Arc::new(context)), ledger, clock, slots, kept, untidy })
     }
 
     pub(crate) fn context(&self) -> Arc<Context> {
@@ -67,6 +81,12 @@ impl Registry {
         }
     }
 
+    pub(crate) fn add_kept(&self, kept: &Arc<Kept>) {
+        let mut all = self.kept.lock();
+        all.retain(|known| known.strong_count() > 0);
+        all.push(Arc::downgrade(kept));
+    }
+
     pub(crate) fn slots(&self) -> Vec<Arc<Slot>> {
         self.slots.lock().iter().filter_map(Weak::upgrade).collect()
     }
@@ -74,30 +94,32 @@ impl Registry {
     /// The least worth first.
     fn holdings(&self) -> Vec<Holding> {
         let mut holdings = Vec::new();
+        let mut add = |holder, bytes: Option<usize>, demand: Demand| {
+            holdings.extend(bytes.map(|bytes| Holding {
+                holder,
+                bytes,
+                worth: demand.rows(self.now()) / bytes.max(1) as f64,
+            }));
+        };
         for slot in self.slots() {
-            let held = [
-                slot.cover().map(|cover| cover.reservation.bytes()),
-                slot.index().map(|index| index.reservation.bytes()),
-            ];
-            let demands = slot.demands.lock();
-            for ((bytes, demand), is_cover) in
-                held.into_iter().zip([demands.cover, demands.index]).zip([true, false])
-            {
-                holdings.extend(bytes.map(|bytes| {
-                    let worth = demand.rows(self.now()) / bytes.max(1) as f64;
-                    Holding { slot: Arc::clone(&slot), is_cover, bytes, worth }
-                }));
-            }
+            let Demands { index, cover, .. } = *slot.demands.lock();
+            add(Holder::Cover(Arc::clone(&slot)), slot.cover().map(|cover| cover.reservation.bytes()), cover);
+            add(Holder::Index(Arc::clone(&slot)), slot.index().map(|index| index.reservation.bytes()), index);
+        }
+        let all_kept: Vec<_> = self.kept.lock().iter().filter_map(Weak::upgrade).collect();
+        for kept in all_kept {
+            let bytes = kept.held.lock().as_ref().map(|(_, reservation)| reservation.bytes());
+            add(Holder::Kept(Arc::clone(&kept)), bytes, *kept.demand.lock());
         }
         holdings.sort_by(|a, b| a.worth.total_cmp(&b.worth));
         holdings
     }
 
-    /// Grows a reservation for `slot` to `bytes`. If that takes it, and is enough, it evicts what is
+    /// Grows a reservation, perhaps for a slot, to `bytes`. If that takes it, and is enough, it evicts what is
     /// worth much less than `demand` for those bytes, or has never been used.
     pub(crate) fn claim(
         &self,
-        slot: &Arc<Slot>,
+        slot: Option<&Arc<Slot>>,
         reservation: &Reservation,
         bytes: usize,
         demand: f64,
@@ -112,7 +134,7 @@ impl Registry {
         let mut victims = self.holdings();
         victims.retain(|holding| {
             let is_weaker = holding.worth == 0.0 || holding.worth * ADVANTAGE < demand / bytes as f64;
-            let is_victim = short > 0 && is_weaker && !Arc::ptr_eq(&holding.slot, slot);
+            let is_victim = short > 0 && is_weaker && slot.is_none_or(|slot| !holding.is_in(slot));
             short -= if is_victim { holding.bytes.min(short) } else { 0 };
             is_victim
         });

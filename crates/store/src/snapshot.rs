@@ -8,6 +8,7 @@ use arrow::datatypes::SchemaRef;
 use knapdb_index::{Status, Workers};
 use knapdb_kernels::{MAX_SEGMENTS, RowId};
 
+use crate::kept::Shelf;
 use crate::segment::{SMALL_ROWS, Segment};
 use crate::shard::LiveShard;
 use crate::{Error, IndexInfo, Indexer};
@@ -25,6 +26,7 @@ pub struct Snapshot {
     schema: SchemaRef,
     /// None is all deleted.
     pub(crate) shards: Vec<LiveShard>,
+    pub(crate) shelf: Shelf,
 }
 
 /// Where a row is in one snapshot.
@@ -35,7 +37,7 @@ pub(crate) fn place(shard: usize, row: RowId) -> u64 {
 impl Snapshot {
     /// A table with no rows.
     pub fn empty(schema: SchemaRef) -> Self {
-        Self { schema, shards: Vec::new() }
+        Self { schema, shards: Vec::new(), shelf: Shelf::default() }
     }
 
     /// The columns.

@@ -44,6 +44,21 @@ impl ValueSet {
         Self { starts_inside: false, edges: first.into_iter().collect() }
     }
 
+    /// These numbers alone.
+    pub fn of_numbers(mut numbers: Vec<i128>) -> Self {
+        numbers.sort_unstable();
+        numbers.dedup();
+        let runs = numbers.chunk_by(|a, b| a + 1 == *b);
+        Self {
+            starts_inside: false,
+            edges: runs
+                .flat_map(|run| [Some(run[0]), run[run.len() - 1].checked_add(1)])
+                .flatten()
+                .map(Point::Number)
+                .collect(),
+        }
+    }
+
     /// The values that are not in the set.
     #[must_use]
     pub fn complement(self) -> Self {

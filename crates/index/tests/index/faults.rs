@@ -57,12 +57,11 @@ unsafe impl GlobalAlloc for Refusing {
 
     /// An index's buffers are the ones that are zeroed and start on a cache line.
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller keeps the same contract.
         if layout.align() == 64 && blows(&BUFFERS) {
-            std::ptr::null_mut()
-        } else {
-            unsafe { System.alloc_zeroed(layout) }
+            return std::ptr::null_mut();
         }
+        // SAFETY: the caller keeps the same contract.
+        unsafe { System.alloc_zeroed(layout) }
     }
 }
 

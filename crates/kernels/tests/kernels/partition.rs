@@ -136,3 +136,29 @@ fn each_step_of_the_study_is_a_stable_sort_by_bucket() {
     techniques_agree::<u32>();
     techniques_agree::<u64>();
 }
+
+fn columns_scatter<K: Key>() {
+    for (mut rng, values) in columns::<K>() {
+        let (fanout, mut expected) = (rng.u32(1..70), vec![Vec::new(); 70]);
+        let buckets: Vec<_> = values.iter().map(|_| rng.u32(..fanout)).collect();
+        buckets.iter().zip(&values).for_each(|(&bucket, &value)| expected[bucket as usize].push(value));
+        for simd in Simd::available() {
+            let mut output = HugeBuffer::zeroed(values.len()).unwrap();
+            let (mut rest, cut) = (&mut output[..], rng.usize(..=values.len()));
+            let mut scatterer = ColumnScatterer::new(
+                expected.iter().map(|bucket| rest.split_off_mut(..bucket.len()).unwrap()).collect(),
+            )
+            .unwrap();
+            scatterer.push(simd, &buckets[..cut], &values[..cut]);
+            scatterer.push(simd, &buckets[cut..], &values[cut..]);
+            scatterer.finish();
+            assert!(output[..] == expected.concat(), "{simd:?}");
+        }
+    }
+}
+
+#[test]
+fn a_column_is_scattered_in_order() {
+    columns_scatter::<u32>();
+    columns_scatter::<u64>();
+}

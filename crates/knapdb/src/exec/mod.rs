@@ -20,7 +20,7 @@ pub(crate) use self::scan::ScanExec;
 pub(crate) use self::totals::{Output, TotalsExec, TotalsTable};
 use crate::provider::Lookup;
 
-fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
+pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
     let (equivalences, partitioning) =
         (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(partitions));
     let properties =
@@ -109,4 +109,4 @@ macro_rules! plain_operator {
         }
     };
 }
-use plain_operator;
+pub(crate) use plain_operator;

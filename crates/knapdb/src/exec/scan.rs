@@ -65,6 +65,11 @@ impl ScanExec {
         Self { lookup, selection: Arc::default(), trace: Arc::default(), ..self.clone() }
     }
 
+    /// The table's column that each of its own is, unless it may leave out rows that pass its filters.
+    pub(crate) fn whole_columns(&self) -> Option<&[usize]> {
+        (self.limit.is_none() && self.top.is_none()).then_some(&self.columns)
+    }
+
     fn partitions(&self) -> usize {
         self.properties.partitioning.partition_count()
     }

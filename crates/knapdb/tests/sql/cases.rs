@@ -1,4 +1,4 @@
-//! Each `.slt` file under `tests/cases`, in each state of indexing.
+//! Each `.slt` file under `tests/cases`, in each state of indexing, each with another way to join.
 
 use knapdb::{Database, Error};
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
@@ -56,12 +56,13 @@ fn run_all(state: State) {
         State::HalfBuilt => ("budget", "1ns"),
         State::Finished => ("budget", "10s"),
     };
+    let join = ("join", ["datafusion", "no-partition", "radix", "auto"][state as usize]);
     let files: Vec<_> =
         glob::glob(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases/*.slt")).unwrap().collect();
     assert!(!files.is_empty());
     for file in files {
         let mut runner =
-            Runner::new(|| async { Ok(Case(database(&[("min_index_rows", "0"), setting]), state)) });
+            Runner::new(|| async { Ok(Case(database(&[("min_index_rows", "0"), setting, join]), state)) });
         runner.run_file(file.unwrap()).unwrap_or_else(|error| panic!("{state:?}: {error}"));
     }
 }

@@ -68,7 +68,7 @@ fn compare(seed: u64, settings: &[(&str, &str)], rows: usize, queries: usize) {
     assert!(answered > queries / 2, "seed {seed}: DataFusion answered only {answered} queries");
 }
 
-fn seeds(first: u64, count: u64) -> impl Iterator<Item = u64> {
+pub(crate) fn seeds(first: u64, count: u64) -> impl Iterator<Item = u64> {
     (first..).take((count * std::env::var(ROUNDS).map_or(1, |rounds| rounds.parse().unwrap())) as usize)
 }
 

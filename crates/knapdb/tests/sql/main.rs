@@ -7,6 +7,7 @@ mod differential;
 mod files;
 mod generate;
 mod indexes;
+mod joins;
 mod memory;
 mod shapes;
 mod statements;

@@ -5,7 +5,7 @@ use knapdb::Database;
 
 use crate::{ask, database, refusal};
 
-const ROOM_FOR_THREE: usize = 9_200_000;
+const ROOM_FOR_THREE: usize = 10_000_000;
 const INDEXED: &str = "SELECT column_name FROM knapdb_indexes";
 
 fn ten_columns() -> Database {
@@ -42,7 +42,7 @@ fn create_index_takes_room_and_a_lower_setting_frees_it() {
     [0, 1, 1, 2, 2].into_iter().for_each(|column| filter(&db, column));
     ask(&db, "CREATE INDEX ON t (c5)");
     assert_eq!(ask(&db, INDEXED), "c1, c2, c5");
-    ask(&db, "SET knapdb.index_memory = '2.5MB'");
+    ask(&db, "SET knapdb.index_memory = '3MB'");
     assert_eq!(ask(&db, INDEXED), "c5");
     assert!(refusal(&db, "CREATE INDEX ON t (c6)").contains("index_memory leaves"));
     ask(&db, "SET knapdb.index_memory = 0");

@@ -10,7 +10,7 @@ mod texts;
 use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::DataType;
-use knapdb_index::{Keys, SegmentInfo, is_clustered, mark_any, sample_rows};
+use knapdb_index::{Keys, Marker, SegmentInfo, is_clustered, sample_rows};
 use knapdb_kernels::{Key, KeyRange, Mask, RowId, Simd};
 
 use self::numbers::Numbers;
@@ -249,8 +249,9 @@ macro_rules! impl_keys {
                 let in_place =
                     |range: &KeyRange<$key>| self.codec.mark_in_place(simd, segment, range.cast(), mask);
                 if ranges.len() > MAX_IN_PLACE_RANGES || !ranges.iter().all(in_place) {
+                    let marker = Marker::new(ranges);
                     self.for_each_batch(simd, segment, &mut |first, keys: &[$key]| {
-                        mark_any(simd, keys, ranges, mask.words_from(first));
+                        marker.mark(simd, keys, mask.words_from(first));
                     });
                 }
             }

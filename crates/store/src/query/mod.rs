@@ -15,6 +15,7 @@ use knapdb_index::{Query, Strategy};
 
 pub use self::aggregate::Aggregate;
 use self::filters::{Filters, KeyFilter};
+pub use self::groups::Group;
 pub(crate) use self::order::into_table_order;
 pub use self::selection::{Request, Selection, with_places};
 pub use self::top::Top;

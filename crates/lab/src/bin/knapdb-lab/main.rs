@@ -3,6 +3,7 @@
 mod bench;
 mod holistic;
 mod index;
+mod join;
 mod kernels;
 mod partition;
 mod plot;
@@ -25,6 +26,8 @@ use knapdb_index::Strategy;
 enum Command {
     /// Run a sequence of range sums on each strategy
     Index(index::Args),
+    /// Join two relations on a foreign key, by each algorithm
+    Join(join::Args),
     /// Time each kernel on each back end, beside this machine's read bandwidth
     Kernels(kernels::Args),
     /// Time radix partitioning, one optimization at a time
@@ -46,6 +49,7 @@ enum Command {
 fn run(command: Command) -> Result<()> {
     let (rows, setup) = match command {
         Command::Index(args) => (index::run(&args)?, args.setup),
+        Command::Join(args) => return Ok(report::print(&join::run(&args)?, args.json)?),
         Command::Kernels(args) => (kernels::run(&args)?, args.setup),
         Command::Partition(args) => (partition::run(&args)?, args.setup),
         Command::Rewire(args) => (rewire::run(&args)?, args.setup),

@@ -1,4 +1,4 @@
-//! An SVG of each query's time and of the running total, on log axes.
+//! An SVG of each query's time and of the running total, on log axes; or of phases, as bars.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use plotters::prelude::*;
 const PANEL: (u32, u32) = (470, 400);
 const LEGEND_WIDTH: u32 = 200;
 const LEGEND_LINE: i32 = 19;
+const BAR_LINE: i32 = 24;
 const TITLE_HEIGHT: u32 = 36;
 const FONT: &str = "sans-serif";
 /// Each point stands for this many times the queries before it, so a long run stays a small file.
@@ -70,12 +71,53 @@ impl Plot {
         self.draw(
             &SVGBackend::with_string(&mut svg, (2 * PANEL.0 + LEGEND_WIDTH, height)).into_drawing_area(),
         )?;
+        self.write(svg)
+    }
+
+    /// Draws a labelled bar for each run, with a part for the seconds of each of `phases`.
+    pub(crate) fn save_bars(self, phases: &[&str], bars: &[(String, Vec<f64>)]) -> Result<()> {
+        let (mut svg, top, left) = (String::new(), TITLE_HEIGHT as i32 + 2 * LEGEND_LINE, 280);
+        {
+            let size = (PANEL.0 + left as u32 + 90, (top + bars.len() as i32 * BAR_LINE + 8) as u32);
+            let (root, colour) =
+                (SVGBackend::with_string(&mut svg, size).into_drawing_area(), |phase: usize| {
+                    COLOURS[phase + 1].filled()
+                });
+            let total = |bar: &(String, Vec<f64>)| bar.1.iter().sum::<f64>();
+            let scale = f64::from(PANEL.0) / bars.iter().map(total).fold(LEAST_SECONDS, f64::max);
+            self.start(&root)?;
+            for ((phase, name), x) in phases.iter().enumerate().zip((left..).step_by(110)) {
+                root.draw(&Rectangle::new([(x, top - 30), (x + 14, top - 16)], colour(phase)))?;
+                root.draw(&Text::new(*name, (x + 20, top - 29), (FONT, 16)))?;
+            }
+            for (bar, y) in bars.iter().zip((top..).step_by(BAR_LINE as usize)) {
+                let mut x = left;
+                for (phase, seconds) in bar.1.iter().enumerate() {
+                    root.draw(&Rectangle::new(
+                        [(x, y), (x + (seconds * scale) as i32, y + BAR_LINE - 6)],
+                        colour(phase),
+                    ))?;
+                    x += (seconds * scale) as i32;
+                }
+                root.draw(&Text::new(bar.0.as_str(), (12, y + 3), (FONT, 16)))?;
+                root.draw(&Text::new(crate::report::seconds(total(bar)), (x + 6, y + 3), (FONT, 16)))?;
+            }
+            root.present()?;
+        }
+        self.write(svg)
+    }
+
+    fn write(&self, svg: String) -> Result<()> {
         std::fs::write(&self.path, svg).with_context(|| format!("cannot write {:?}", self.path))
     }
 
-    fn draw(&self, root: &Area) -> Result<()> {
+    fn start(&self, root: &Area) -> Result<()> {
         root.fill(&WHITE)?;
-        root.draw(&Text::new(self.title.replace(char::is_control, " "), (12, 10), (FONT, 21)))?;
+        Ok(root.draw(&Text::new(self.title.replace(char::is_control, " "), (12, 10), (FONT, 21)))?)
+    }
+
+    fn draw(&self, root: &Area) -> Result<()> {
+        self.start(root)?;
         let (panels, legend) = root.margin(TITLE_HEIGHT, 0, 0, 0).split_horizontally(2 * PANEL.0);
         for (panel, area) in panels.split_evenly((1, 2)).iter().enumerate() {
             self.draw_panel(area, panel)?;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::Parser;
 use serde_json::{Value, json};
 
-use crate::{holistic, index, kernels, partition, reconstruct, rewire};
+use crate::{holistic, index, join, kernels, partition, reconstruct, rewire};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -42,6 +42,7 @@ pub(crate) fn run(args: &Args) -> Result<Vec<Value>> {
         Claims::memory,
         Claims::reconstruction,
         Claims::holistic,
+        Claims::joins,
     ] {
         check(&mut claims)?;
     }
@@ -200,6 +201,26 @@ impl Claims<'_> {
         for name in ["holistic-w1", "holistic-w2", "holistic-w3", "holistic-w4"] {
             let ratio = total(name) / total("refined-merge-crack");
             self.note("holistic: total over parallel cracking's", name, "below 1", format!("{ratio:.2}"));
+        }
+        Ok(())
+    }
+
+    fn joins(&mut self) -> Result<()> {
+        // Workload B, where the column has the standard 100 million rows.
+        let rows = (self.args.rows * 32).div_ceil(25);
+        let mut words = self.words(&format!("--build-rows {rows} --probe-rows {rows}"), 1, Some("join"));
+        words.drain(1..3);
+        let rows = join::run(&Parser::try_parse_from(words)?)?;
+        let total = |name| most(&rows, &[("algorithm", name)], "total_s");
+        for (name, claim) in
+            [("radix", "3.5"), ("radix-two-pass", "3.5"), ("radix-histogram", "less"), ("auto", "-")]
+        {
+            self.note(
+                "join on workload B: speed over no-partition",
+                name,
+                claim,
+                format!("{:.2}", total("no-partition") / total(name)),
+            );
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ pub(crate) fn print(rows: &[Value], json: bool) -> io::Result<()> {
     }
     let Some(first) = rows.first().and_then(Value::as_object) else { return Ok(()) };
     let column = |key: &String| {
-        let title = key.trim_end_matches("_s").replace('_', " ");
+        let title = key.replace("_per_s", " a second").trim_end_matches("_s").replace('_', " ");
         let cells: Vec<_> = [title].into_iter().chain(rows.iter().map(|row| cell(key, &row[key]))).collect();
         let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
         let is_text = first[key].is_string();
@@ -34,8 +34,8 @@ pub(crate) fn print(rows: &[Value], json: bool) -> io::Result<()> {
 
 fn cell(key: &str, value: &Value) -> String {
     match (value, value.as_f64()) {
-        (Value::String(text), _) => text.escape_debug().to_string(),
-        (_, Some(number)) if key.ends_with("_s") => seconds(number),
+        (Value::String(text), _) => text.replace(char::is_control, " "),
+        (_, Some(number)) if key.ends_with("_s") && value.is_f64() => seconds(number),
         (_, Some(number)) if key.ends_with("_bytes") => HumanBytes(number as u64).to_string(),
         (_, Some(number)) if value.is_f64() && number != 0.0 && number.abs() < 0.01 => {
             format!("{number:.1e}")

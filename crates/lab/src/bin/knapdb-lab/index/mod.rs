@@ -27,6 +27,9 @@ const DEFAULT_QUERIES: usize = 10_000;
 /// What a run keeps for each query: its range, answers and time, and its share of the oracle.
 const BYTES_PER_QUERY: usize = 512;
 
+/// The name of a pattern, and its queries.
+type Queries<K> = (&'static str, Vec<KeyRange<K>>);
+
 #[derive(clap::Parser)]
 pub(crate) struct Args {
     /// The strategies to run, with commas between them, or `all` (see `knapdb-lab list`). The lab
@@ -111,8 +114,7 @@ impl Args {
         ensure_memory(rows * size_of::<K>() + index_bytes.unwrap_or(0) + query_bytes)
     }
 
-    /// The queries of each pattern, with its name.
-    fn ranges<K: Key>(&self) -> Result<Vec<(&'static str, Vec<KeyRange<K>>)>> {
+    fn ranges<K: Key>(&self) -> Result<Vec<Queries<K>>> {
         let queries = self.queries.map(|queries| queries as usize);
         let Some(path) = &self.query_log else {
             let ranges = |pattern: &Pattern| {
@@ -129,7 +131,7 @@ impl Args {
     fn compare<K: Key>(
         &self,
         (data, keys): (&str, HugeBuffer<K>),
-        patterns: &[(&str, Vec<KeyRange<K>>)],
+        patterns: &[Queries<K>],
         workers: &Workers,
         plot: &mut Option<Plot>,
     ) -> Result<Vec<Value>> {

@@ -1,0 +1,118 @@
+//! The table of the no-partitioning join: all threads fill it, and a bucket's latch is in the bucket,
+//! so that a key costs one cache miss (Blanas, Li and Patel, SIGMOD 2011, as tuned by Balkesen et al.).
+//!
+//! ```text
+//! bucket    [ latch, count | overflow | key, position | key, position | … ]     eight words
+//! ```
+//!
+//! A full bucket moves to the overflow area and starts afresh, so an insert never follows a link.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use knapdb_kernels::{HugeBuffer, Key, Simd, ask_for};
+
+use super::{Matches, PROBE_ROWS, Probe, READ_AHEAD_ROWS};
+use crate::{Crew, Error, slot};
+
+const BUCKET_WORDS: usize = 8;
+const HEADER_WORDS: usize = 2;
+const MAX_ENTRIES: usize = 3;
+const LATCH: u32 = 1 << 31;
+
+pub(super) struct Shared {
+    /// The buckets, and then the overflow area, which takes memory only as it is used.
+    words: HugeBuffer<u32>,
+    buckets: usize,
+}
+
+const fn entry_words<K>() -> usize {
+    size_of::<K>() / size_of::<u32>() + 1
+}
+
+const fn entries<K>() -> usize {
+    (BUCKET_WORDS - HEADER_WORDS) / entry_words::<K>()
+}
+
+impl Shared {
+    /// Buckets are half full on average.
+    fn buckets_for<K>(rows: usize) -> usize {
+        (2 * rows).div_ceil(entries::<K>()).clamp(1, u32::MAX as usize / 2)
+    }
+
+    pub(super) fn bytes_for<K>(rows: usize) -> usize {
+        (Self::buckets_for::<K>(rows) + rows / entries::<K>()) * BUCKET_WORDS * size_of::<u32>()
+    }
+
+    pub(super) fn new<K: Key>(keys: &[K], crew: Crew) -> Result<Self, Error> {
+        let buckets = Self::buckets_for::<K>(keys.len());
+        let mut words = HugeBuffer::zeroed(Self::bytes_for::<K>(keys.len()) / size_of::<u32>())?;
+        let ((all, _), spare) =
+            (words.as_atomic().as_chunks::<BUCKET_WORDS>(), AtomicU32::new(buckets as u32));
+        crew.run(keys.len(), (0u32..).step_by(PROBE_ROWS).zip(keys.chunks(PROBE_ROWS)), |(first, keys)| {
+            let mut slots = [0; PROBE_ROWS + READ_AHEAD_ROWS];
+            crew.workers.simd().convert(keys, &mut slots[..keys.len()], move |key| slot(key, 0, buckets));
+            for (at, &key) in keys.iter().enumerate() {
+                ask_for(all, slots[at + READ_AHEAD_ROWS] as usize);
+                let bucket = &all[slots[at] as usize];
+                let mut count = latch(&bucket[0]) as usize;
+                if count == entries::<K>() {
+                    let overflow = spare.fetch_add(1, Ordering::Relaxed);
+                    all[overflow as usize]
+                        .iter()
+                        .zip(bucket)
+                        .for_each(|(to, from)| to.store(from.load(Ordering::Relaxed), Ordering::Relaxed));
+                    all[overflow as usize][0].store(count as u32, Ordering::Relaxed);
+                    bucket[1].store(overflow, Ordering::Relaxed);
+                    count = 0;
+                }
+                let entry = &bucket[HEADER_WORDS + count * entry_words::<K>()..][..entry_words::<K>()];
+                let values = [first + at as u32, key.widen() as u32, (key.widen() >> u32::BITS) as u32];
+                entry.iter().zip(values).for_each(|(word, value)| word.store(value, Ordering::Relaxed));
+                bucket[0].store(count as u32 + 1, Ordering::Release);
+            }
+            Ok(())
+        })?;
+        Ok(Self { words, buckets })
+    }
+
+    pub(super) fn start<K: Key>(&self, simd: Simd, probe: &mut Probe, keys: &[K]) {
+        let buckets = self.buckets;
+        simd.convert(keys, &mut probe.links, move |key| slot(key, 0, buckets));
+    }
+
+    /// A link is the number of a bucket. Only the first may be zero.
+    #[inline(always)]
+    pub(super) fn round<K: Key>(&self, probe: &mut Probe, keys: &[K], matches: &mut Matches) {
+        let (all, _) = self.words.as_chunks::<BUCKET_WORDS>();
+        probe.round::<MAX_ENTRIES>(
+            matches,
+            |link| ask_for(all, link as usize),
+            |row, link, positions| {
+                let (bucket, mut found) = (&all[link as usize], 0);
+                for (number, entry) in bucket[HEADER_WORDS..].chunks_exact(entry_words::<K>()).enumerate() {
+                    let key =
+                        u64::from(entry[1]) | u64::from(entry.get(2).copied().unwrap_or(0)) << u32::BITS;
+                    let is_match = (key == keys[row].widen()) & (number < bucket[0] as usize);
+                    // Choosing among the places, and not indexing them, keeps them in registers.
+                    for (place, position) in positions.iter_mut().enumerate().take(number + 1) {
+                        *position = std::hint::select_unpredictable(place == found, entry[0], *position);
+                    }
+                    found += usize::from(is_match);
+                }
+                (found, bucket[1])
+            },
+        );
+    }
+}
+
+/// Takes a bucket's latch, and returns its count. Storing a count gives the latch up.
+#[inline(always)]
+fn latch(header: &AtomicU32) -> u32 {
+    loop {
+        let count = header.swap(LATCH, Ordering::Acquire);
+        if count != LATCH {
+            return count;
+        }
+        std::thread::yield_now();
+    }
+}
