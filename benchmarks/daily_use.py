@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from command_line import CommandLine, Row
-from range_sums import DOMAIN, Range, positive
+from range_sums import DOMAIN, Range, positive, warm_memory
 
 WIDTH = DOMAIN // 100
 PAUSE_S = 3
@@ -37,7 +37,9 @@ class Bench:
         self.totals = np.concatenate([[0], self.values.cumsum()])
 
     def open(self, *settings: str) -> CommandLine:
-        return CommandLine(self.program, self.folder / "t.parquet", settings)
+        knapdb = CommandLine(self.program, self.folder / "t.parquet", settings)
+        warm_memory(2 * int(self.table.estimated_size()))
+        return knapdb
 
     def ranges(self, count: int) -> list[Range]:
         return [(int(low), int(low) + WIDTH - 1) for low in self.rng.integers(DOMAIN - WIDTH, size=count)]

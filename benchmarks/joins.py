@@ -14,7 +14,7 @@ import polars as pl
 
 from command_line import CommandLine
 from daily_use import check, show
-from range_sums import positive
+from range_sums import positive, warm_memory
 
 SUMS = "SELECT sum(r.v + t.v) AS total FROM {r} r JOIN t ON r.k = t.k"
 # The rows of the two tables, the type of their columns, and whether the keys are sparse.
@@ -23,6 +23,7 @@ WORKLOADS: dict[str, tuple[int, int, type[np.signedinteger[Any]], bool]] = {
     "A": (16 << 20, 256 << 20, np.int64, False),
     "B": (128_000_000, 128_000_000, np.int32, False),
 }
+MAX_WARM_BYTES = 6 << 30
 FEW_ROWS = 1000
 FEW_JOINS = 10
 
@@ -74,6 +75,7 @@ def compare(program: Path, t: Path, joins: dict[Path, int]) -> None:
     """Runs the joins in order, and shows the time of the last."""
     ours = 0.0
     for name, join in engines(program, t, list(joins)):
+        warm_memory(min(3 * t.stat().st_size, MAX_WARM_BYTES))
         seconds = [timed(join, r, right) for r, right in joins.items()][-1]
         show(f"  {name}", seconds, f"{seconds / ours:.1f} times as long" if ours else "")
         ours = ours or seconds

@@ -122,7 +122,7 @@ pub trait Measure: Send + Sync {
 
     /// The aggregate of `rows`.
     fn of_rows(&self, simd: Simd, rows: &[RowId]) -> Folded {
-        let (mut folded, mut values) = (self.empty(), Vec::new());
+        let (mut folded, mut values) = (self.empty(), Vec::with_capacity(rows.len().min(GATHER_ROWS)));
         for rows in rows.chunks(GATHER_ROWS) {
             values.clear();
             self.gather(rows, &mut values);

@@ -4,14 +4,17 @@ use std::sync::OnceLock;
 
 use knapdb_kernels::{Key, KeyRange, SCATTER_BUFFER_ROWS};
 
-/// A table's words and a carried value, for each key.
+use crate::Table;
+
+/// The words of a table of chains, for each key.
 const ROW_OVERHEAD_BYTES: usize = 8;
 /// Keys are dense if their range is at most this many times their number.
 const DENSE_SPAN: u64 = 4;
-/// Partitioning a probe side this many times larger costs more than the cache misses that it spares.
+/// Partitioning a probe side this many times larger costs more than the cache misses of an array.
+/// Those of a shared table cost more still, unless the probes are skewed.
 const LARGER_PROBE: usize = 8;
 /// If this share of the probes is for a few keys, enough of them hit the cache.
-const HOT_SHARE: f64 = 0.5;
+const HOT_SHARE: f64 = 0.75;
 const SAMPLE_KEYS: usize = 1 << 13;
 const MIN_BITS: u32 = 2;
 const MAX_BITS: u32 = 20;
@@ -126,11 +129,18 @@ impl<K: Key> Plan<K> {
         let most_at_once = (caches.second_bytes / (2 * SCATTER_BUFFER_ROWS * size_of::<K>())).max(1).ilog2();
         let two_passes = Fanout([bits.div_ceil(2), bits / 2]);
         let fanout = if bits <= most_at_once { Fanout([bits, 0]) } else { two_passes };
-        let needs_no_partitions = table_bytes <= caches.last_bytes
-            || sizes.probe_rows / LARGER_PROBE >= sizes.build_rows
-            || (sizes.hot_share >= HOT_SHARE && sizes.probe_rows > sizes.build_rows);
+        let is_probe_larger = sizes.probe_rows / LARGER_PROBE >= sizes.build_rows;
+        let is_shared_cached = 2 * Table::bytes_for(Self::Shared, sizes.build_rows) <= caches.last_bytes;
         match algorithm {
-            Algorithm::Auto if needs_no_partitions => sizes.dense.map_or(Self::Shared, Self::Array),
+            Algorithm::Auto
+                if let Some(range) = sizes.dense
+                    && (table_bytes <= caches.last_bytes || is_probe_larger) =>
+            {
+                Self::Array(range)
+            }
+            Algorithm::Auto if is_shared_cached || (is_probe_larger && sizes.hot_share >= HOT_SHARE) => {
+                Self::Shared
+            }
             Algorithm::NoPartition => Self::Shared,
             Algorithm::Auto | Algorithm::Radix => Self::Chained(fanout),
             Algorithm::RadixTwoPass => Self::Chained(two_passes),

@@ -67,6 +67,14 @@ impl Simd {
         K::dispatch(self, Count { keys, range })
     }
 
+    /// Appends each of `values` that has a flag other than zero beside it.
+    pub fn keep_flagged(self, flags: &[u32], values: &[u32], out: &mut Vec<u32>) {
+        // Both conversions reuse the vector, and compile to nothing.
+        let mut rows: Vec<_> = std::mem::take(out).into_iter().map(RowId).collect();
+        self.select(flags, bytemuck::cast_slice(values), KeyRange::new(1, u32::MAX), &mut rows);
+        *out = rows.into_iter().map(|row| row.0).collect();
+    }
+
     /// The totals of the keys in `range`, which must not wrap.
     pub fn totals<K: Key>(self, keys: &[K], range: KeyRange<K>) -> Totals {
         let mut totals = Totals::default();

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use knapdb_kernels::{Key, KeyRange, RowId, Totals};
 use parking_lot::{Mutex, RwLock};
 
-use super::grid::Grid;
+use super::grid::{Cut, Grid};
 use super::patch::{Bucket, Numbered, OfKeys, Patch, Removal, Tally, View, merged};
 use super::probe::Probe;
 use crate::budget::{Cost, Pace};
@@ -204,16 +204,16 @@ impl<K: Key> Amendments<K> {
                 [only] => found.retain(|&row| row != only.row),
                 _ => view.deleted.drop_from(&mut found),
             }
-            rows.append(&mut found);
+            if rows.is_empty() { *rows = found } else { rows.append(&mut found) }
         }
     }
 
-    /// Adds the live rows in `ranges` to an empty `answer`, but for the measures of the edge rows,
+    /// Adds the live rows of `cut` to an empty `answer`, but for the measures of the edge rows,
     /// which it returns. `None` if that would fetch more than `allowance` rows; steps then do so.
     pub(super) fn aggregate(
         &self,
         (view, keys): (View<K>, &dyn Keys<K>),
-        ranges: &[KeyRange<K>],
+        cut: &Cut<K>,
         summaries: &[Numbered],
         mut allowance: usize,
         answer: &mut Aggregates,
@@ -223,7 +223,7 @@ impl<K: Key> Amendments<K> {
             self.file(view.deleted, keys, grid);
         }
         self.is_filed(deletions).then_some(())?;
-        let (cut, width, mut edge_rows) = (view.probe.cut(ranges), grid.pieces_per_bucket(), Vec::new());
+        let (width, mut edge_rows) = (grid.pieces_per_bucket(), Vec::new());
         let mut add_pieces = |bucket: usize, pieces: Range<usize>| {
             answer.keys.merge(self.fold(view, &OfKeys, bucket, pieces.clone(), &mut allowance)?);
             for (folded, summary) in answer.measures.iter_mut().zip(summaries) {

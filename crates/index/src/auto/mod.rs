@@ -15,6 +15,7 @@ mod probe;
 mod refine;
 mod summary;
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -148,29 +149,30 @@ impl<K: Key> Auto<K> {
     ) -> Option<Remainder> {
         let (layout, keys) = (self.layout.get()?, &*self.column.keys);
         layout.amendments.expect(deleted);
-        let is_refined = layout.is_refined();
+        let (is_refined, simd) = (layout.is_refined(), query.workers.simd());
         let probe = layout.probe().filter(|probe| probe.segments > 0)?;
-        let matches =
-            probe.totals(ranges, false, query).count as usize * keys.segments().len() / probe.segments;
+        // Counting pieces spares a wide range one more look at its edges.
+        let cut = is_refined.then(|| probe.cut(ranges));
+        let whole_pieces: usize = cut.iter().flat_map(|cut| &cut.pieces).map(Range::len).sum();
+        let mut matches =
+            || probe.totals(ranges, false, query).count as usize * keys.segments().len() / probe.segments;
         let (remainder, affordable_rows) =
             (Remainder::from(probe.segments, wanted), self.rows / GATHER_COST_ROWS);
-        if matches > PIECES_WORTH_A_SUMMARY * layout.grid.piece_rows {
+        if whole_pieces > PIECES_WORTH_A_SUMMARY
+            || matches() > PIECES_WORTH_A_SUMMARY * layout.grid.piece_rows
+        {
             let asked = wanted.measures.iter().filter_map(|measure| layout.summary(measure));
             let summaries: Vec<_> = asked.filter(|(_, summary)| summary.is_finished()).collect();
-            let (view, allowance) = (
-                View { simd: query.workers.simd(), probe: &probe, deleted },
-                affordable_rows / PATCHING_SHARE,
-            );
-            if is_refined
-                && summaries.len() == wanted.measures.len()
+            let (view, allowance) = (View { simd, probe: &probe, deleted }, affordable_rows / PATCHING_SHARE);
+            if let Some(cut) = cut.filter(|_| summaries.len() == wanted.measures.len())
                 && let Some(edges) =
-                    layout.amendments.aggregate((view, keys), ranges, &summaries, allowance, answer)
+                    layout.amendments.aggregate((view, keys), &cut, &summaries, allowance, answer)
             {
                 answer.add_measures(wanted, &edges, query.workers);
                 return Some(remainder);
             }
             *answer = Aggregates::empty(wanted);
-            (matches <= affordable_rows).then_some(())?;
+            (matches() <= affordable_rows).then_some(())?;
         }
         let mut rows = probe.select(ranges, query);
         deleted.drop_from(&mut rows);

@@ -178,7 +178,7 @@ impl<K: Key> Probe<'_, K> {
 
     /// The rows of `bucket` in `range`.
     pub(super) fn rows_within(&self, simd: Simd, bucket: usize, range: KeyRange<K>) -> Vec<RowId> {
-        let mut found = Vec::new();
+        let mut found = Vec::with_capacity(2 * self.grid.piece_rows);
         self.for_each_run_near(bucket, range, |keys, rows| simd.select(keys, rows, range, &mut found));
         found
     }

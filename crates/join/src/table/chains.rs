@@ -84,7 +84,7 @@ impl Chains {
     ) {
         let slots = rows.len();
         simd.convert(keys, &mut probe.links, move |key| slot(key, used, slots));
-        probe.enter(&self.heads[rows.clone()]);
+        probe.enter(simd, &self.heads[rows.clone()]);
     }
 
     pub(super) fn start_by_value<K: Key>(
@@ -98,41 +98,36 @@ impl Chains {
         simd.convert(keys, &mut probe.links, move |key| {
             key.wrapping_sub(range.low).min(outside).widen() as u32
         });
-        probe.enter(&self.heads);
+        probe.enter(simd, &self.heads);
     }
 
     #[inline(always)]
     pub(super) fn round_by_hash<K: Key>(
         &self,
+        simd: Simd,
         probe: &mut Probe,
         held: &[K],
         keys: &[K],
         matches: &mut Matches,
     ) {
         let next = &self.next[..held.len()];
-        probe.round(
-            matches,
-            |_| {},
-            |row, link, [position]| {
-                *position = link - 1;
-                (usize::from(held[*position as usize] == keys[row]), next[*position as usize])
-            },
-        );
+        let visit = |row: usize, link: u32| {
+            ([link * u32::from(held[link as usize - 1] == keys[row])], next[link as usize - 1])
+        };
+        probe.round(simd, matches, |_| {}, visit);
     }
 
     #[inline(always)]
-    pub(super) fn round_by_value(&self, probe: &mut Probe, matches: &mut Matches) {
+    pub(super) fn round_by_value(&self, simd: Simd, probe: &mut Probe, matches: &mut Matches) {
         if self.next.is_empty() {
             matches.build.extend(probe.links.drain(..).map(|link| link - 1));
             return matches.probe.extend(probe.rows.drain(..).map(|row| probe.start + row));
         }
         probe.round(
+            simd,
             matches,
             |link| ask_for(&self.next, link as usize),
-            |_, link, [position]| {
-                *position = link - 1;
-                (1, self.next[*position as usize])
-            },
+            |_, link| ([link], self.next[link as usize - 1]),
         );
     }
 }

@@ -66,7 +66,7 @@ impl<K: Key> Histogram<K> {
     pub(super) fn start(&self, simd: Simd, probe: &mut Probe, rows: &Range<usize>, used: u32, keys: &[K]) {
         let slots = rows.len().div_ceil(SLOT_ROWS);
         simd.convert(keys, &mut probe.links, move |key| slot(key, used, slots));
-        probe.enter(&self.firsts[rows.clone()]);
+        probe.enter(simd, &self.firsts[rows.clone()]);
     }
 
     /// An equal key can only be in the same slot, so a window may reach past the slot's end. A key
@@ -74,6 +74,7 @@ impl<K: Key> Histogram<K> {
     #[inline(always)]
     pub(super) fn round(
         &self,
+        simd: Simd,
         probe: &mut Probe,
         rows: &Range<usize>,
         used: u32,
@@ -85,24 +86,20 @@ impl<K: Key> Histogram<K> {
             &self.keys[..],
             &self.positions[..],
         );
-        probe.round(
-            matches,
-            |_| {},
-            |row, link, [position]| {
-                let (key, at) = (keys[row], link as usize - 1);
-                let end = firsts
-                    .get(slot(key, used, firsts.len()) as usize + 1)
-                    .map_or(rows.end, |&next| next as usize - 1);
-                let equal = held[at..][..WINDOW]
-                    .iter()
-                    .enumerate()
-                    .fold(0u32, |bits, (lane, &other)| bits | u32::from(other == key) << lane);
-                let equal = equal & ((1 << (end - at).min(WINDOW)) - 1);
-                let first = equal.trailing_zeros() as usize % WINDOW;
-                *position = positions[at + first];
-                let next = at + if equal.count_ones() > 1 { first + 1 } else { WINDOW };
-                (usize::from(equal != 0), if next < end { next as u32 + 1 } else { 0 })
-            },
-        );
+        let visit = |row: usize, link: u32| {
+            let (key, at) = (keys[row], link as usize - 1);
+            let end = firsts
+                .get(slot(key, used, firsts.len()) as usize + 1)
+                .map_or(rows.end, |&next| next as usize - 1);
+            let equal = held[at..][..WINDOW]
+                .iter()
+                .enumerate()
+                .fold(0u32, |bits, (lane, &other)| bits | u32::from(other == key) << lane);
+            let equal = equal & ((1 << (end - at).min(WINDOW)) - 1);
+            let first = equal.trailing_zeros() as usize % WINDOW;
+            let next = at + if equal.count_ones() > 1 { first + 1 } else { WINDOW };
+            ([(positions[at + first] + 1) * u32::from(equal != 0)], (next as u32 + 1) * u32::from(next < end))
+        };
+        probe.round(simd, matches, |_| {}, visit);
     }
 }

@@ -1,8 +1,9 @@
 //! The tables that keys are looked up in.
 //!
 //! A probe goes in rounds over a slice of keys. Each round takes every key that is not finished one
-//! link further, with no branch on what it loads, so the loads of many keys overlap. A round finds a
-//! few matches for each key at most, which is what bounds a batch however many duplicates there are.
+//! link further. Neither a branch nor the address of a store depends on what it loads, so the loads
+//! of many keys overlap; SIMD then packs the matches and the keys that go on. A round finds a few
+//! matches for each key at most, which is what bounds a batch however many duplicates there are.
 
 mod chains;
 mod histogram;
@@ -21,6 +22,8 @@ use crate::{Column, Crew, Error, Partitioned, Plan};
 pub const PROBE_ROWS: usize = 4096;
 /// Keys that are asked for before they are needed: about as many misses as a core keeps in flight.
 const READ_AHEAD_ROWS: usize = 32;
+/// The most matches that a key finds at one link.
+const MAX_HITS: usize = 3;
 /// A partition is read whole before its probes if they are at least this share of its rows.
 const WARMING_SHARE: usize = 8;
 
@@ -57,6 +60,9 @@ pub struct Probe {
     /// The keys that are not finished, by their place in the slice, and the link that each is at.
     rows: Vec<u32>,
     links: Vec<u32>,
+    /// What a round has found for each of those keys: its next link, and the links that match.
+    nexts: Vec<u32>,
+    hits: [Vec<u32>; MAX_HITS],
 }
 
 impl Probe {
@@ -65,48 +71,58 @@ impl Probe {
         self.rows.is_empty()
     }
 
-    /// Takes each key one link on. `visit` writes up to `MOST` matches of a key at a link, and
-    /// returns how many, and the next link or zero.
+    /// Takes each key one link on. `visit` gives, for a key at a link, the position plus one of each
+    /// match, and the next link. Zero stands for none.
     #[inline(always)]
-    fn round<const MOST: usize>(
+    fn round<const HITS: usize>(
         &mut self,
+        simd: Simd,
         matches: &mut Matches,
         ask: impl Fn(u32),
-        visit: impl Fn(usize, u32, &mut [u32; MOST]) -> (usize, u32),
+        visit: impl Fn(usize, u32) -> ([u32; HITS], u32),
     ) {
-        let (mut found, mut kept) = (matches.build.len(), 0);
-        let room = found + MOST * self.rows.len();
-        matches.build.resize(room, 0);
-        matches.probe.resize(room, 0);
-        let (rows, links, build, probe) =
-            (&mut self.rows[..], &mut self.links[..], &mut matches.build[..], &mut matches.probe[..]);
-        for at in 0..rows.len() {
+        let len = self.rows.len();
+        self.nexts.resize(len, 0);
+        let mut hits = self.hits.each_mut().map(|hits| {
+            hits.resize(hits.len().max(len), 0);
+            &mut hits[..len]
+        });
+        let (rows, links, nexts) = (&self.rows[..], &self.links[..len], &mut self.nexts[..len]);
+        for at in 0..len {
             ask(links.get(at + READ_AHEAD_ROWS).copied().unwrap_or(0));
-            let (row, mut positions) = (rows[at], [0; MOST]);
-            let (count, next) = visit(row as usize, links[at], &mut positions);
-            build[found..][..MOST].copy_from_slice(&positions);
-            probe[found..][..MOST].fill(self.start + row);
-            (rows[kept], links[kept]) = (row, next);
-            (found, kept) = (found + count, kept + usize::from(next != 0));
+            let found;
+            (found, nexts[at]) = visit(rows[at] as usize, links[at]);
+            hits.iter_mut().zip(found).for_each(|(hits, hit)| hits[at] = hit);
         }
-        matches.build.truncate(found);
-        matches.probe.truncate(found);
-        self.rows.truncate(kept);
-        self.links.truncate(kept);
+        let before = matches.build.len();
+        for hits in &hits[..HITS] {
+            simd.keep_flagged(hits, hits, &mut matches.build);
+            simd.keep_flagged(hits, rows, &mut matches.probe);
+        }
+        matches.build[before..].iter_mut().for_each(|link| *link -= 1);
+        matches.probe[before..].iter_mut().for_each(|row| *row += self.start);
+        self.move_on(simd);
     }
 
-    /// Takes each key from the slot that it is at to that slot's first link, or drops it.
+    /// Takes each key from the slot that it is at to that slot's first link.
     #[inline(always)]
-    fn enter(&mut self, heads: &[u32]) {
-        let (rows, links, mut kept) = (&mut self.rows[..], &mut self.links[..], 0);
-        for at in 0..rows.len() {
-            knapdb_kernels::ask_for(heads, links.get(at + READ_AHEAD_ROWS).copied().unwrap_or(0) as usize);
-            let link = heads[links[at] as usize];
-            (rows[kept], links[kept]) = (at as u32, link);
-            kept += usize::from(link != 0);
-        }
-        self.rows.truncate(kept);
-        self.links.truncate(kept);
+    fn enter(&mut self, simd: Simd, heads: &[u32]) {
+        let slots = &self.links[..];
+        self.nexts.clear();
+        self.nexts.extend(slots.iter().enumerate().map(|(at, &slot)| {
+            knapdb_kernels::ask_for(heads, slots.get(at + READ_AHEAD_ROWS).copied().unwrap_or(0) as usize);
+            heads[slot as usize]
+        }));
+        self.move_on(simd);
+    }
+
+    /// Drops the keys that have no next link.
+    fn move_on(&mut self, simd: Simd) {
+        self.links.clear();
+        simd.keep_flagged(&self.nexts, &self.rows, &mut self.links);
+        std::mem::swap(&mut self.rows, &mut self.links);
+        self.links.clear();
+        simd.keep_flagged(&self.nexts, &self.nexts, &mut self.links);
     }
 }
 
@@ -186,16 +202,19 @@ impl<K: Key> Table<K> {
             || {
                 while !probe.is_done() && matches.build.len() < enough {
                     match &self.links {
-                        Links::Array(_, chains) => chains.round_by_value(probe, matches),
-                        Links::Chained(chains) => chains.round_by_hash(probe, self.keys(), keys, matches),
+                        Links::Array(_, chains) => chains.round_by_value(simd, probe, matches),
+                        Links::Chained(chains) => {
+                            chains.round_by_hash(simd, probe, self.keys(), keys, matches)
+                        }
                         Links::Histogram(histogram) => histogram.round(
+                            simd,
                             probe,
                             &self.partitions[probe.partition],
                             self.plan.fanout().bits(),
                             keys,
                             matches,
                         ),
-                        Links::Shared(shared) => shared.round(probe, keys, matches),
+                        Links::Shared(shared) => shared.round(simd, probe, keys, matches),
                     }
                 }
             },

@@ -2,7 +2,7 @@
 //! so that a key costs one cache miss (Blanas, Li and Patel, SIGMOD 2011, as tuned by Balkesen et al.).
 //!
 //! ```text
-//! bucket    [ latch, count | overflow | key, position | key, position | … ]     eight words
+//! bucket    [ latch, count | overflow | link, key | link, key | … ]     eight words; a link is a position plus one
 //! ```
 //!
 //! A full bucket moves to the overflow area and starts afresh, so an insert never follows a link.
@@ -11,12 +11,11 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use knapdb_kernels::{HugeBuffer, Key, Simd, ask_for};
 
-use super::{Matches, PROBE_ROWS, Probe, READ_AHEAD_ROWS};
+use super::{MAX_HITS, Matches, PROBE_ROWS, Probe, READ_AHEAD_ROWS};
 use crate::{Crew, Error, slot};
 
 const BUCKET_WORDS: usize = 8;
 const HEADER_WORDS: usize = 2;
-const MAX_ENTRIES: usize = 3;
 const LATCH: u32 = 1 << 31;
 
 pub(super) struct Shared {
@@ -48,7 +47,7 @@ impl Shared {
         let mut words = HugeBuffer::zeroed(Self::bytes_for::<K>(keys.len()) / size_of::<u32>())?;
         let ((all, _), spare) =
             (words.as_atomic().as_chunks::<BUCKET_WORDS>(), AtomicU32::new(buckets as u32));
-        crew.run(keys.len(), (0u32..).step_by(PROBE_ROWS).zip(keys.chunks(PROBE_ROWS)), |(first, keys)| {
+        crew.run(keys.len(), (1u32..).step_by(PROBE_ROWS).zip(keys.chunks(PROBE_ROWS)), |(first, keys)| {
             let mut slots = [0; PROBE_ROWS + READ_AHEAD_ROWS];
             crew.workers.simd().convert(keys, &mut slots[..keys.len()], move |key| slot(key, 0, buckets));
             for (at, &key) in keys.iter().enumerate() {
@@ -57,11 +56,11 @@ impl Shared {
                 let mut count = latch(&bucket[0]) as usize;
                 if count == entries::<K>() {
                     let overflow = spare.fetch_add(1, Ordering::Relaxed);
-                    all[overflow as usize]
-                        .iter()
-                        .zip(bucket)
-                        .for_each(|(to, from)| to.store(from.load(Ordering::Relaxed), Ordering::Relaxed));
-                    all[overflow as usize][0].store(count as u32, Ordering::Relaxed);
+                    let moved = all[overflow as usize][1..].iter().zip(&bucket[1..]);
+                    for (to, from) in moved {
+                        to.store(from.load(Ordering::Relaxed), Ordering::Relaxed);
+                        from.store(0, Ordering::Relaxed);
+                    }
                     bucket[1].store(overflow, Ordering::Relaxed);
                     count = 0;
                 }
@@ -82,26 +81,24 @@ impl Shared {
 
     /// A link is the number of a bucket. Only the first may be zero.
     #[inline(always)]
-    pub(super) fn round<K: Key>(&self, probe: &mut Probe, keys: &[K], matches: &mut Matches) {
+    pub(super) fn round<K: Key>(&self, simd: Simd, probe: &mut Probe, keys: &[K], matches: &mut Matches) {
         let (all, _) = self.words.as_chunks::<BUCKET_WORDS>();
-        probe.round::<MAX_ENTRIES>(
-            matches,
-            |link| ask_for(all, link as usize),
-            |row, link, positions| {
-                let (bucket, mut found) = (&all[link as usize], 0);
-                for (number, entry) in bucket[HEADER_WORDS..].chunks_exact(entry_words::<K>()).enumerate() {
-                    let key =
-                        u64::from(entry[1]) | u64::from(entry.get(2).copied().unwrap_or(0)) << u32::BITS;
-                    let is_match = (key == keys[row].widen()) & (number < bucket[0] as usize);
-                    // Choosing among the places, and not indexing them, keeps them in registers.
-                    for (place, position) in positions.iter_mut().enumerate().take(number + 1) {
-                        *position = std::hint::select_unpredictable(place == found, entry[0], *position);
-                    }
-                    found += usize::from(is_match);
-                }
-                (found, bucket[1])
-            },
-        );
+        let visit = |row: usize, link: u32| {
+            let bucket = &all[link as usize];
+            // An entry that is not in use has the link zero.
+            let hit = |number: usize| {
+                let entry = bucket
+                    .get(HEADER_WORDS + number * entry_words::<K>()..)
+                    .filter(|_| number < entries::<K>());
+                entry.map_or(0, |entry| {
+                    let key = u64::from(entry[1])
+                        | u64::from(if K::BITS > u32::BITS { entry[2] } else { 0 }) << u32::BITS;
+                    entry[0] * u32::from(key == keys[row].widen())
+                })
+            };
+            (std::array::from_fn::<_, MAX_HITS, _>(hit), bucket[1])
+        };
+        probe.round(simd, matches, |link| ask_for(all, link as usize), visit);
     }
 }
 

@@ -16,7 +16,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs,
 };
 use futures::{TryStreamExt, future, stream};
-use knapdb_store::{Request, Selection, Top};
+use knapdb_store::{Request, Selection, Top, ValueSet};
 
 use super::{Trace, plain_operator, properties};
 use crate::Error;
@@ -63,6 +63,12 @@ impl ScanExec {
     /// The same operator over other rows, not yet run.
     pub(crate) fn with_lookup(&self, lookup: Lookup) -> Self {
         Self { lookup, selection: Arc::default(), trace: Arc::default(), ..self.clone() }
+    }
+
+    /// The operator that is run in its place, for the rows whose `column` is in `values`. What that
+    /// does is shown as this one's.
+    pub(crate) fn narrowed(&self, column: usize, values: ValueSet) -> Self {
+        Self { trace: Arc::clone(&self.trace), ..self.with_lookup(self.lookup.narrowed(column, values)) }
     }
 
     /// The table's column that each of its own is, unless it may leave out rows that pass its filters.

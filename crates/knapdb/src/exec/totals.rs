@@ -221,6 +221,7 @@ impl ExecutionPlan for TotalsExec {
 
 impl DisplayAs for TotalsExec {
     fn fmt_as(&self, _format: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
-        self.trace.describe(self.name(), &self.lookup, formatter)
+        self.trace.describe(self.name(), &self.lookup, formatter)?;
+        self.key.map_or(Ok(()), |key| write!(formatter, ", group={}", self.lookup.column_name(key)))
     }
 }

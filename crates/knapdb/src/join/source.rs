@@ -87,8 +87,7 @@ pub(super) fn narrowed<K: JoinKey>(plan: &Plan, input: &Input, keys: &[K]) -> Re
             i128::from((key.widen() << unused_bits) as i64 >> unused_bits)
         }
     };
-    let narrowed = scan
-        .with_lookup(scan.lookup.narrowed(column, ValueSet::of_numbers(keys.iter().map(number).collect())));
+    let narrowed = scan.narrowed(column, ValueSet::of_numbers(keys.iter().map(number).collect()));
     let replace = |node: Plan| {
         Ok(if node.is::<ScanExec>() {
             Transformed::yes(Arc::new(narrowed.clone()) as Plan)

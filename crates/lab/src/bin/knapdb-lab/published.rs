@@ -86,7 +86,7 @@ impl Claims<'_> {
     fn progressive(&mut self) -> Result<()> {
         let names =
             ["progressive-quicksort", "progressive-msd", "progressive-lsd", "progressive-bucketsort", "auto"];
-        let flags = format!("--threads 1 --queries {} --strategy {}", self.args.queries / 5, names.join(","));
+        let flags = format!("--threads 1 --queries {} --strategy {}", self.args.queries / 2, names.join(","));
         let mut words = self.words(&flags, 1, Some("progressive"));
         words.extend(self.args.query_log.iter().flat_map(|log| ["--query-log".into(), log.into()]));
         for (name, row) in names.into_iter().zip(index::run(&Parser::try_parse_from(words)?)?) {
