@@ -16,7 +16,7 @@ from range_sums import DOMAIN, Range, positive, warm_memory
 
 WIDTH = DOMAIN // 100
 PAUSE_S = 3
-ROUNDS = 7
+ROUNDS = 11
 
 
 class Bench:

@@ -200,14 +200,8 @@ fn auto_goes_by_sizes_range_and_skew() {
         Plan::new(Algorithm::Auto, Sizes { build_rows, probe_rows, dense, hot_share }, caches)
     };
     assert_eq!(plan(2, 1 << 30, dense, 0.0), Plan::Array(KeyRange::new(u64::MAX, 1)));
-    assert_eq!(
-        [
-            plan(1 << 20, 1 << 20, None, 0.0),
-            plan(1 << 24, 1 << 28, None, 0.0),
-            plan(1 << 24, 1 << 26, None, 0.9)
-        ],
-        [Plan::Shared; 3]
-    );
+    assert_eq!([plan(1 << 16, 1 << 16, None, 0.0), plan(1 << 24, 1 << 28, None, 0.9)], [Plan::Shared; 2]);
+    assert_eq!(plan(1 << 24, 1 << 28, None, 0.0), Plan::Chained(Fanout([8, 0])));
     assert_eq!(
         [26, 30].map(|bits| plan(1 << bits, 1 << bits, None, 0.0)),
         [[10, 0], [7, 7]].map(|bits| Plan::Chained(Fanout(bits)))

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinType, NullEquality, Result};
 use datafusion::config::ConfigOptions;
@@ -62,6 +62,12 @@ impl UseKnapJoins {
         (algorithm != Algorithm::Auto || build_rows.max(probe_rows) >= MIN_ROWS).then_some(())?;
 
         let (left, right) = (join.left.schema(), join.right.schema());
+        // The dictionaries of many batches, merged, may outgrow narrow keys.
+        let is_narrow_dictionary = |field: &Field| matches!(field.data_type(), DataType::Dictionary(key, _) if key.primitive_width() < Some(4));
+        (![&left, &right]
+            .iter()
+            .any(|schema| schema.flattened_fields().into_iter().any(is_narrow_dictionary)))
+        .then_some(())?;
         let key_type = |(own, other): &(Arc<dyn PhysicalExpr>, Arc<dyn PhysicalExpr>)| {
             let data_type = own.data_type(&left).ok().filter(is_supported)?;
             (other.data_type(&right).ok()? == data_type).then_some(data_type)

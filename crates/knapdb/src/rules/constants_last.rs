@@ -4,24 +4,13 @@
 //! one of `d >= '2001-01-01' AND '2001-01-01' < d`. It does turn comparisons around itself, but
 //! before it has worked out the casts of their constants.
 
-use std::sync::Arc;
-
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, binary_expr};
-use datafusion::optimizer::push_down_filter::PushDownFilter;
-use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
-
-/// DataFusion's own rules, with this one in its place among them.
-pub(crate) fn mended_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
-    let mut rules = Optimizer::new().rules;
-    let place = rules.iter().position(|rule| rule.name() == PushDownFilter::new().name());
-    rules.insert(place.unwrap_or(0), Arc::new(ConstantsLast));
-    rules
-}
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 #[derive(Debug)]
-struct ConstantsLast;
+pub(super) struct ConstantsLast;
 
 impl OptimizerRule for ConstantsLast {
     fn name(&self) -> &str {

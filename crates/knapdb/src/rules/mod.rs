@@ -11,10 +11,10 @@ mod top;
 use std::sync::Arc;
 
 use datafusion::logical_expr::{Cast, Expr, LogicalPlan, TableScan};
-use datafusion::optimizer::OptimizerRule;
+use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::{Optimizer, OptimizerRule};
 
 pub(crate) use self::casts::{ShieldLossyCasts, unshielded};
-pub(crate) use self::constants_last::mended_rules;
 pub(crate) use self::float_extremes::OrderFloatExtremes;
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::provider::KnapTable;
@@ -30,6 +30,15 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
         Arc::new(top::PushDownTop),
         Arc::new(any_order::AllowAnyOrder),
     ]
+}
+
+/// DataFusion's own rules, with those that mend them in their places.
+pub(crate) fn mended_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
+    let mut rules = Optimizer::new().rules;
+    let place = rules.iter().position(|rule| rule.name() == PushDownFilter::new().name());
+    rules.insert(place.unwrap_or(0), Arc::new(constants_last::ConstantsLast));
+    rules.push(Arc::new(casts::UnshieldJoinKeys));
+    rules
 }
 
 /// The scan whose rows `plan` returns one for one, if it reads a KnapDB table through exact

@@ -29,6 +29,14 @@ impl Run<'_> {
     /// Makes the change, and returns how many rows it touched.
     pub(super) fn change(&self, statement: &DmlStatement) -> Result<u64> {
         let table = changeable(statement.table_name.table(), KnapTable::behind(&statement.target))?;
+        let is_narrowed = |node: &LogicalPlan| {
+            Ok(
+                matches!(node, LogicalPlan::TableScan(scan) if !scan.filters.is_empty() || scan.fetch.is_some()),
+            )
+        };
+        if statement.input.exists(is_narrowed)? && !matches!(statement.op, WriteOp::Insert(_)) {
+            return Err(Error::statement("not supported: a change whose plan is already optimized"));
+        }
         let plan = || match (&statement.op, &*statement.input) {
             (WriteOp::Insert(InsertOp::Append), rows) => {
                 Ok(Change { appended: self.collect(&with_nullable_values(rows)?)?, ..Change::default() })

@@ -97,6 +97,12 @@ impl<'a> Run<'a> {
                     batches.iter().filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
                 Ok(Rows::done(Some(counts.flatten().flatten().sum())))
             }
+            // DataFusion would keep it optimized, and a change is made from the plan as it was written.
+            LogicalPlan::Statement(Statement::Prepare(prepare))
+                if matches!(*prepare.input, LogicalPlan::Dml(_)) =>
+            {
+                Err(Error::statement("not supported: PREPARE of a change; run it with parameters instead"))
+            }
             LogicalPlan::Statement(Statement::Execute(_)) => {
                 self.execute(self.task.wait(session.execute_logical_plan(plan))?.into_unoptimized_plan())
             }

@@ -201,3 +201,12 @@ fn short_of_memory_a_join_takes_smaller_rounds_or_is_refused() {
     );
     assert_eq!(ask(&db, sql), expected);
 }
+
+#[test]
+fn narrow_dictionaries_that_differ_between_batches_pass_through() {
+    let db = tables(&[("join", "radix")]);
+    ask(&db, "SET datafusion.execution.batch_size = 100");
+    let coded =
+        "SELECT value AS k, arrow_cast(value::TEXT, 'Dictionary(Int8, Utf8)') AS code FROM range(30000)";
+    assert_eq!(ask(&db, &format!("SELECT count(code) FROM few JOIN ({coded}) coded USING (k)")), "9");
+}

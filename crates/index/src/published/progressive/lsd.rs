@@ -19,6 +19,8 @@ use crate::published::{Started, Tools};
 use crate::{PieceView, Status};
 
 const BUCKETS: usize = 1 << BUCKET_BITS;
+/// Reading a row from scattered blocks costs up to this many times what scanning it does.
+const BUCKET_READ_COST: usize = 8;
 
 pub(crate) fn start<K: Key>(source: &Source<K>, _tools: Tools) -> Started<K> {
     let used_bits = u64::BITS - source.domain.span().widen().leading_zeros();
@@ -114,9 +116,8 @@ impl<K: Key> Sorter<K> for Lsd<K> {
         };
         let touched = (0..BUCKETS).filter(|&bucket| self.can_hold(self.pass, bucket, range));
         parts.extend(touched.map(|bucket| Part::Filling(self.domain, new, bucket)));
-        // Buckets are slower to read than the column, so they must spare a good part of it.
         let held = if self.pass == 0 { self.moved } else { self.sorted.run().len() };
-        parts.iter().map(Part::rows).sum::<usize>() <= held / 2
+        parts.iter().map(Part::rows).sum::<usize>() <= held / BUCKET_READ_COST
     }
 
     fn status(&self) -> Status {
