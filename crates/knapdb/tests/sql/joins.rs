@@ -162,7 +162,7 @@ fn a_few_keys_are_looked_up_in_the_index_of_the_other_side() {
     let (db, stock) = (tables(&[("budget", "10s")]), tables(&[("join", "datafusion")]));
     for kind in ["INNER", "LEFT", "RIGHT"] {
         let sql = format!(
-            "SELECT count(*), sum(v) FROM few {kind} JOIN (FROM big WHERE v % 5 > 0 AND k > 9000) big ON few.k = big.k"
+            "SELECT count(*), sum(v) FROM few {kind} JOIN (SELECT * FROM big WHERE v % 5 > 0 AND k > 9000) big ON few.k = big.k"
         );
         assert_eq!(ask(&db, &sql), ask(&stock, &sql));
         assert_eq!(ask(&db, &format!("EXPLAIN ANALYZE {sql}")).contains("looked up"), kind != "RIGHT");
