@@ -159,7 +159,8 @@ fn a_build_side_is_kept_until_its_table_changes_or_memory_is_short() {
 
 #[test]
 fn a_few_keys_are_looked_up_in_the_index_of_the_other_side() {
-    let (db, stock) = (tables(&[("budget", "10s")]), tables(&[("join", "datafusion")]));
+    let (db, stock) =
+        (tables(&[("budget", "10s"), ("join", "no-partition")]), tables(&[("join", "datafusion")]));
     for kind in ["INNER", "LEFT", "RIGHT"] {
         let sql = format!(
             "SELECT count(*), sum(v) FROM few {kind} JOIN (SELECT * FROM big WHERE v % 5 > 0 AND k > 9000) big ON few.k = big.k"
