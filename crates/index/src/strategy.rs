@@ -18,6 +18,8 @@ use crate::{Keys, Pacing, RangeIndex, is_clustered};
 const OVERHEAD_SHARE: usize = 8;
 /// However few the rows, each bucket has a block and a buffer. `auto` then has few buckets.
 const FIXED_BYTES: usize = 8 << 20;
+/// `progressive-msd` splits where queries fall, and can leave thousands of buckets with a block each.
+const SPLIT_BUCKETS_BYTES: usize = 40 << 20;
 
 /// Lists the published strategies, each with its name, what starts it, and the copies of the column
 /// that it can hold at once.
@@ -165,6 +167,7 @@ impl Strategy {
     pub fn peak_bytes<K: Key>(self, rows: usize) -> usize {
         let copy = rows * Pairs::<K>::ROW_BYTES;
         match self.published::<K>() {
+            Some((_, copies)) if self == Self::ProgressiveMsd => copies * copy + SPLIT_BUCKETS_BYTES,
             Some((_, copies)) => copies * copy + copy / OVERHEAD_SHARE + FIXED_BYTES,
             None if self == Self::Auto => Auto::<K>::peak_bytes(rows) + FIXED_BYTES / 16,
             None => 0,
