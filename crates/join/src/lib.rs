@@ -15,7 +15,7 @@ mod table;
 use knapdb_kernels::{Key, OutOfMemory};
 
 pub use partition::{Chunk, Column, Partitioned, Values};
-pub use plan::{Algorithm, Caches, Fanout, Plan, Sizes, dense_range, hot_share};
+pub use plan::{Algorithm, Caches, Fanout, Plan, SAMPLE_KEYS, Sizes, dense_range, hot_share};
 pub use table::{Matches, PROBE_ROWS, Probe, Table};
 
 /// The most rows of a side that is partitioned: positions are 32 bits, and count from one in a chain.

@@ -10,12 +10,15 @@ use crate::Table;
 const ROW_OVERHEAD_BYTES: usize = 8;
 /// Keys are dense if their range is at most this many times their number.
 const DENSE_SPAN: u64 = 4;
-/// Partitioning a probe side this many times larger costs more than the cache misses of an array.
-/// Those of a shared table cost more still, unless the probes are skewed.
+/// With a probe side this many times larger, skew can make a table that outgrows the cache cheaper
+/// than partitioning.
 const LARGER_PROBE: usize = 8;
-/// If this share of the probes is for a few keys, enough of them hit the cache.
-const HOT_SHARE: f64 = 0.75;
-const SAMPLE_KEYS: usize = 1 << 13;
+/// If this share of the probes is for a few keys, enough of them find an array's slot in the cache.
+const ARRAY_HOT_SHARE: f64 = 0.25;
+/// The same for a shared table, whose misses cost more.
+const SHARED_HOT_SHARE: f64 = 0.75;
+/// How many keys [`hot_share`] looks at.
+pub const SAMPLE_KEYS: usize = 1 << 13;
 const MIN_BITS: u32 = 2;
 const MAX_BITS: u32 = 20;
 
@@ -129,18 +132,16 @@ impl<K: Key> Plan<K> {
         let most_at_once = (caches.second_bytes / (2 * SCATTER_BUFFER_ROWS * size_of::<K>())).max(1).ilog2();
         let two_passes = Fanout([bits.div_ceil(2), bits / 2]);
         let fanout = if bits <= most_at_once { Fanout([bits, 0]) } else { two_passes };
-        let is_probe_larger = sizes.probe_rows / LARGER_PROBE >= sizes.build_rows;
+        let is_hot = |share| sizes.probe_rows / LARGER_PROBE >= sizes.build_rows && sizes.hot_share >= share;
         let is_shared_cached = 2 * Table::bytes_for(Self::Shared, sizes.build_rows) <= caches.last_bytes;
         match algorithm {
             Algorithm::Auto
                 if let Some(range) = sizes.dense
-                    && (table_bytes <= caches.last_bytes || is_probe_larger) =>
+                    && (table_bytes <= caches.last_bytes || is_hot(ARRAY_HOT_SHARE)) =>
             {
                 Self::Array(range)
             }
-            Algorithm::Auto if is_shared_cached || (is_probe_larger && sizes.hot_share >= HOT_SHARE) => {
-                Self::Shared
-            }
+            Algorithm::Auto if is_shared_cached || is_hot(SHARED_HOT_SHARE) => Self::Shared,
             Algorithm::NoPartition => Self::Shared,
             Algorithm::Auto | Algorithm::Radix => Self::Chained(fanout),
             Algorithm::RadixTwoPass => Self::Chained(two_passes),
@@ -201,7 +202,11 @@ fn auto_goes_by_sizes_range_and_skew() {
     };
     assert_eq!(plan(2, 1 << 30, dense, 0.0), Plan::Array(KeyRange::new(u64::MAX, 1)));
     assert_eq!([plan(1 << 16, 1 << 16, None, 0.0), plan(1 << 24, 1 << 28, None, 0.9)], [Plan::Shared; 2]);
-    assert_eq!(plan(1 << 24, 1 << 28, None, 0.0), Plan::Chained(Fanout([8, 0])));
+    assert_eq!(
+        [None, dense].map(|dense| plan(1 << 24, 1 << 28, dense, 0.0)),
+        [Plan::Chained(Fanout([8, 0])); 2]
+    );
+    assert!(matches!(plan(1 << 24, 1 << 28, dense, 0.4), Plan::Array(_)));
     assert_eq!(
         [26, 30].map(|bits| plan(1 << bits, 1 << bits, None, 0.0)),
         [[10, 0], [7, 7]].map(|bits| Plan::Chained(Fanout(bits)))

@@ -292,7 +292,7 @@ impl Cover {
         Ok(Contents::Built(Arc::new(Part {
             rows,
             columns,
-            shard: Shard::new(&segments),
+            shard: Shard::new(&segments, 1),
             deleted: Mutex::default(),
         })))
     }

@@ -35,6 +35,7 @@ pub use keys::keys_of;
 pub use measure::{Stat, Total};
 pub use number::{f32_code, f64_code};
 pub use query::{Aggregate, Filter, Group, Report, Request, Selection, Top, with_places};
+pub use segment::Survey;
 pub use settings::Settings;
 pub use snapshot::Snapshot;
 pub use table::{Change, Table};

@@ -86,8 +86,8 @@ impl ColumnMeasure {
         }
         with_number!(segments.first()?.batch.column(position).data_type(), T => {
             let fits = |point: &Point| matches!(point, Point::Number(number) if i64::try_from(number - T::BIAS).is_ok());
-            let mut bounds = segments.iter().filter_map(|segment| segment.stats[position].bounds.as_ref());
-            bounds.all(|(min, max)| fits(min) && fits(max)).then(|| {
+            let mut bounds = segments.iter().filter_map(|segment| segment.extent(position).bounds.as_ref());
+            (size_of::<T>() <= size_of::<i64>() || bounds.all(|(min, max)| fits(min) && fits(max))).then(|| {
                 let empty = match stat {
                     Stat::Min => Folded::Min(i64::MAX),
                     Stat::Max => Folded::Max(i64::MIN),

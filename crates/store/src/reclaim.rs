@@ -70,6 +70,6 @@ impl Reclaiming {
             segments.push(copy);
         }
         let deleted = (!since.is_empty()).then(|| Arc::new(Deleted::default().and(since)));
-        LiveShard { deleted, ..LiveShard::new(&segments) }
+        LiveShard { deleted, ..LiveShard::new(&segments, 1) }
     }
 }

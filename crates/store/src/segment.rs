@@ -1,9 +1,9 @@
 //! A run of at most 65,536 rows, with what is known of each of its columns.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
-use arrow::buffer::{BooleanBuffer, Buffer};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::{concat_batches, filter_record_batch, interleave};
 use arrow::datatypes::{DataType, Float32Type, Float64Type, SchemaRef};
 use arrow::error::ArrowError;
@@ -22,13 +22,19 @@ const MAX_MERGED_BYTES: usize = 1 << 30;
 pub(crate) struct Segment {
     pub(crate) batch: RecordBatch,
     pub(crate) stats: Vec<Stats>,
+    simd: Simd,
 }
 
-#[derive(Default)]
 pub(crate) struct Stats {
     pub(crate) nulls: usize,
     /// A bit for each row, set unless it is NULL. `None` if no row is.
-    pub(crate) validity: Option<Box<[u64]>>,
+    pub(crate) validity: Option<ScalarBuffer<u64>>,
+    extent: OnceLock<Extent>,
+}
+
+/// What takes a pass over a column's values to know.
+#[derive(Default)]
+pub(crate) struct Extent {
     /// The least and greatest value of an indexable column, unless all are NULL.
     pub(crate) bounds: Option<(Point, Point)>,
     /// The bytes of the longest string, or `usize::MAX` if one ends in a zero byte, which padding
@@ -36,11 +42,22 @@ pub(crate) struct Stats {
     pub(crate) longest: usize,
 }
 
+/// When the least and greatest values of a new table's segments are found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Survey {
+    /// At once, so that the first filter costs only its scan.
+    Now,
+    /// In idle time, or when a column is first filtered, so that making the table reads only its
+    /// floats.
+    Later,
+}
+
 impl Segment {
     /// Cuts batches of one schema into segments, in order.
     pub(crate) fn cut(
         schema: &SchemaRef,
         batches: &[RecordBatch],
+        survey: Survey,
         workers: &Workers,
     ) -> Result<Vec<Arc<Self>>, ArrowError> {
         let slices = batches.iter().flat_map(|batch| {
@@ -69,7 +86,8 @@ impl Segment {
         let cells = batches.iter().map(|batch| batch.num_rows() * batch.num_columns()).sum();
         let segments = workers.map(workers.threads_for(cells), &groups, |group| {
             let batch = if let [only] = &group[..] { only.clone() } else { concat_batches(schema, group)? };
-            Self::new(schema, &batch, workers.simd()).map(Arc::new)
+            let make = if survey == Survey::Now { Self::new } else { Self::unsurveyed };
+            make(schema, &batch, workers.simd()).map(Arc::new)
         });
         segments.into_iter().collect()
     }
@@ -87,6 +105,7 @@ impl Segment {
                 _ => merged.extend(Self::cut(
                     schema,
                     &run.iter().map(|segment| segment.batch.clone()).collect::<Vec<_>>(),
+                    Survey::Now,
                     workers,
                 )?),
             }
@@ -95,11 +114,33 @@ impl Segment {
     }
 
     pub(crate) fn new(schema: &SchemaRef, batch: &RecordBatch, simd: Simd) -> Result<Self, ArrowError> {
-        let stats: Vec<_> = batch.columns().iter().map(|array| Stats::of(array, simd)).collect();
-        let columns =
-            batch.columns().iter().zip(&stats).map(|(array, stats)| with_one_nan(array, stats)).collect();
+        Self::unsurveyed(schema, batch, simd).inspect(Self::survey)
+    }
+
+    fn unsurveyed(schema: &SchemaRef, batch: &RecordBatch, simd: Simd) -> Result<Self, ArrowError> {
+        let stats: Vec<_> = batch.columns().iter().map(Stats::of).collect();
+        let columns = batch
+            .columns()
+            .iter()
+            .zip(&stats)
+            .map(|(array, stats)| with_one_nan(array, stats, simd))
+            .collect();
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(Self { batch: RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?, stats })
+        let batch = RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?;
+        Ok(Self { batch, stats, simd })
+    }
+
+    pub(crate) fn extent(&self, position: usize) -> &Extent {
+        self.stats[position].extent(self.batch.column(position), self.simd)
+    }
+
+    /// Finds the extent of every column.
+    pub(crate) fn survey(&self) {
+        (0..self.stats.len()).for_each(|position| _ = self.extent(position));
+    }
+
+    pub(crate) fn is_surveyed(&self, position: usize) -> bool {
+        self.stats[position].extent.get().is_some()
     }
 
     pub(crate) fn rows(&self) -> usize {
@@ -156,40 +197,61 @@ pub(crate) fn fetch(
 
 /// Makes every NaN the same positive one. Arrow orders floats by their bits, which would put a
 /// NaN with the sign bit set below all numbers.
-fn with_one_nan(array: &ArrayRef, stats: &Stats) -> ArrayRef {
-    let ends_at = |code: i128| stats.bounds.as_ref().is_some_and(|bounds| bounds.1 == Point::Number(code));
-    match array.data_type() {
-        DataType::Float32 if ends_at(f32_code(f32::NAN).into()) => {
-            let floats = array.as_primitive::<Float32Type>();
-            Arc::new(floats.unary::<_, Float32Type>(|float| if float.is_nan() { f32::NAN } else { float }))
-        }
-        DataType::Float64 if ends_at(f64_code(f64::NAN).into()) => {
-            let floats = array.as_primitive::<Float64Type>();
-            Arc::new(floats.unary::<_, Float64Type>(|float| if float.is_nan() { f64::NAN } else { float }))
-        }
-        _ => Arc::clone(array),
+fn with_one_nan(array: &ArrayRef, stats: &Stats, simd: Simd) -> ArrayRef {
+    macro_rules! mended {
+        ($arrow:ty, $float:ty, $code:ident) => {{
+            let (floats, nan) = (array.as_primitive::<$arrow>(), <$float>::NAN);
+            let greatest = stats.extent(array, simd).bounds.as_ref().map(|bounds| &bounds.1);
+            let is_other_nan = |float: &$float| float.is_nan() && float.to_bits() != nan.to_bits();
+            if greatest == Some(&Point::Number($code(nan).into())) && floats.values().iter().any(is_other_nan)
+            {
+                return Arc::new(floats.unary::<_, $arrow>(|float| if float.is_nan() { nan } else { float }));
+            }
+        }};
     }
+    match array.data_type() {
+        DataType::Float32 => mended!(Float32Type, f32, f32_code),
+        DataType::Float64 => mended!(Float64Type, f64, f64_code),
+        _ => {}
+    }
+    Arc::clone(array)
 }
 
 impl Stats {
-    fn of(array: &ArrayRef, simd: Simd) -> Self {
-        let mut stats = Self::default();
-        if let Some(nulls) = array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
-            stats.nulls = nulls.null_count();
-            let words = nulls.inner().bit_chunks().iter_padded();
-            stats.validity = Some(words.take(array.len().div_ceil(u64::BITS as usize)).collect());
+    fn of(array: &ArrayRef) -> Self {
+        let nulls = array.logical_nulls().filter(|nulls| nulls.null_count() > 0);
+        Self {
+            nulls: nulls.as_ref().map_or(0, NullBuffer::null_count),
+            validity: nulls.map(|nulls| words(nulls.inner())),
+            extent: OnceLock::new(),
         }
-        with_number!(array.data_type(), T => stats.bounds = number_bounds::<T>(array, simd), _ => {
-            if let Some(strings) = Strings::of(array) {
-                let valid = (0..array.len()).filter(|&row| array.is_valid(row));
-                let texts = valid.map(|row| strings.get(row)).inspect(|text| {
-                    stats.longest = stats.longest.max(if text.ends_with(&[0]) { usize::MAX } else { text.len() });
-                });
-                stats.bounds = extremes(texts).map(|(min, max)| (Point::Text(min.into()), Point::Text(max.into())));
-            }
-        });
-        stats
     }
+
+    fn extent(&self, array: &ArrayRef, simd: Simd) -> &Extent {
+        self.extent.get_or_init(|| {
+            let mut extent = Extent::default();
+            with_number!(array.data_type(), T => extent.bounds = number_bounds::<T>(array, simd), _ => {
+                if let Some(strings) = Strings::of(array) {
+                    let valid = (0..array.len()).filter(|&row| array.is_valid(row));
+                    let texts = valid.map(|row| strings.get(row)).inspect(|text| {
+                        extent.longest = extent.longest.max(if text.ends_with(&[0]) { usize::MAX } else { text.len() });
+                    });
+                    extent.bounds = extremes(texts).map(|(min, max)| (Point::Text(min.into()), Point::Text(max.into())));
+                }
+            });
+            extent
+        })
+    }
+}
+
+/// `bits` as whole words, padded with zeros. They are shared if they already are whole words.
+fn words(bits: &BooleanBuffer) -> ScalarBuffer<u64> {
+    const WORD_BITS: usize = u64::BITS as usize;
+    let is_whole = bits.offset().is_multiple_of(WORD_BITS) && bits.len().is_multiple_of(WORD_BITS);
+    if is_whole && bits.inner().as_ptr().cast::<u64>().is_aligned() && cfg!(target_endian = "little") {
+        return ScalarBuffer::new(bits.inner().clone(), bits.offset() / WORD_BITS, bits.len() / WORD_BITS);
+    }
+    bits.bit_chunks().iter_padded().take(bits.len().div_ceil(WORD_BITS)).collect()
 }
 
 fn number_bounds<T: Number>(array: &dyn Array, simd: Simd) -> Option<(Point, Point)> {

@@ -12,6 +12,8 @@ use crate::segment::Segment;
 use crate::slot::Slot;
 use crate::{Error, Stat};
 
+const SEGMENTS_WORTH_A_THREAD: usize = 16;
+
 /// Row ids count from the start of a shard, and an index covers exactly one. Appended rows make a
 /// shard of their own, so they cost the older rows' indexes nothing.
 pub(crate) struct Shard {
@@ -19,18 +21,21 @@ pub(crate) struct Shard {
     pub(crate) segments: Arc<[Arc<Segment>]>,
     pub(crate) rows: usize,
     nulls: Vec<usize>,
+    /// How many may survey a column.
+    threads: usize,
     slots: Vec<OnceLock<Option<Arc<Slot>>>>,
     measures: RwLock<HashMap<(usize, Stat), ColumnMeasure>>,
 }
 
 impl Shard {
-    pub(crate) fn new(segments: &[Arc<Segment>]) -> Arc<Self> {
+    pub(crate) fn new(segments: &[Arc<Segment>], threads: usize) -> Arc<Self> {
         let positions = 0..segments[0].stats.len();
         let nulls = |position: usize| segments.iter().map(|segment| segment.stats[position].nulls).sum();
         Arc::new(Self {
             segments: segments.into(),
             rows: segments.iter().map(|segment| segment.rows()).sum(),
             nulls: positions.clone().map(nulls).collect(),
+            threads,
             slots: positions.map(|_| OnceLock::new()).collect(),
             measures: RwLock::default(),
         })
@@ -58,10 +63,26 @@ impl Shard {
     }
 
     pub(crate) fn slot(&self, position: usize) -> Result<&Arc<Slot>, Error> {
-        let slot = self.slots[position]
-            .get_or_init(|| Some(Slot::new(Column::new(&self.segments, position)?, self.rows)));
+        let slot = self.slots[position].get_or_init(|| {
+            self.survey(position);
+            Some(Slot::new(Column::new(&self.segments, position)?, self.rows))
+        });
         let field = || self.field(position);
         slot.as_ref().ok_or_else(|| Error::NotIndexable(field().name().clone(), field().data_type().clone()))
+    }
+
+    /// Finds what is still unknown of a column's extents. It starts threads of its own, for the
+    /// workers may be the ones who wait for it. What a refused thread leaves is found when needed.
+    fn survey(&self, position: usize) {
+        let left: Vec<_> = self.segments.iter().filter(|segment| !segment.is_surveyed(position)).collect();
+        let mut shares = left.chunks(left.len().div_ceil(self.threads).max(SEGMENTS_WORTH_A_THREAD));
+        let survey = |share: &[&Arc<Segment>]| share.iter().for_each(|segment| _ = segment.extent(position));
+        std::thread::scope(|scope| {
+            let own = shares.next().unwrap_or_default();
+            shares
+                .for_each(|share| _ = std::thread::Builder::new().spawn_scoped(scope, move || survey(share)));
+            survey(own);
+        });
     }
 
     /// The same measure each time, which is how an index finds its summary again.
@@ -84,8 +105,8 @@ pub(crate) struct LiveShard {
 }
 
 impl LiveShard {
-    pub(crate) fn new(segments: &[Arc<Segment>]) -> Self {
-        Self { shard: Shard::new(segments), deleted: None }
+    pub(crate) fn new(segments: &[Arc<Segment>], threads: usize) -> Self {
+        Self { shard: Shard::new(segments, threads), deleted: None }
     }
 
     /// The rows that are not deleted.

@@ -9,7 +9,7 @@ use knapdb_index::{Status, Workers};
 use knapdb_kernels::{MAX_SEGMENTS, RowId};
 
 use crate::kept::Shelf;
-use crate::segment::{SMALL_ROWS, Segment};
+use crate::segment::{SMALL_ROWS, Segment, Survey};
 use crate::shard::LiveShard;
 use crate::{Error, IndexInfo, Indexer};
 
@@ -64,7 +64,12 @@ impl Snapshot {
     /// New rows take in the shard before them when they are as many, as digits carry in a binary
     /// counter, so an index is rebuilt only when its rows have doubled. Each shard costs every query
     /// a look-up, so minor ones after the first are taken in sooner.
-    pub(crate) fn append(&mut self, batches: &[RecordBatch], workers: &Workers) -> Result<(), Error> {
+    pub(crate) fn append(
+        &mut self,
+        batches: &[RecordBatch],
+        survey: Survey,
+        workers: &Workers,
+    ) -> Result<(), Error> {
         for batch in batches {
             let mut columns = self.schema.fields().iter().zip(batch.columns());
             if let Some((field, _)) =
@@ -73,7 +78,7 @@ impl Snapshot {
                 return Err(Error::Null(field.name().clone()));
             }
         }
-        let mut segments = Segment::cut(&self.schema, batches, workers)?;
+        let mut segments = Segment::cut(&self.schema, batches, survey, workers)?;
         let mut rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
         while let [earlier @ .., last] = &self.shards[..]
             && rows > 0
@@ -98,9 +103,19 @@ impl Snapshot {
             self.shards.pop();
         }
         self.shards.extend(
-            Segment::merge_small(&self.schema, &segments, workers)?.chunks(MAX_SEGMENTS).map(LiveShard::new),
+            Segment::merge_small(&self.schema, &segments, workers)?
+                .chunks(MAX_SEGMENTS)
+                .map(|segments| LiveShard::new(segments, workers.threads())),
         );
         Ok(())
+    }
+
+    /// The keys of about `count` rows of the largest shard's `column`. Equal values have equal keys.
+    pub fn sample_keys(&self, column: usize, count: usize) -> Vec<u64> {
+        let largest = self.shards.iter().max_by_key(|live| live.rows());
+        largest
+            .and_then(|live| live.shard.column(column).ok())
+            .map_or_else(Vec::new, |keys| keys.draw(count).0)
     }
 
     /// Finishes the index of `column` now, whatever its size or order.

@@ -1,18 +1,18 @@
 //! Tables, and changes to them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use knapdb_index::{Strategy, Workers};
+use knapdb_index::Strategy;
 use knapdb_kernels::SEGMENT_ROWS;
 use parking_lot::{Mutex, RwLock};
 
 use crate::indexer::Context;
 use crate::reclaim::Reclaiming;
 use crate::registry::Registry;
-use crate::segment::SMALL_ROWS;
+use crate::segment::{SMALL_ROWS, Segment, Survey};
 use crate::shard::LiveShard;
 use crate::snapshot::MINOR_ROWS;
 use crate::{Error, Indexer, Snapshot};
@@ -29,6 +29,8 @@ pub struct Table {
     current: RwLock<Arc<Snapshot>>,
     /// Held by the one who makes the next snapshot.
     writer: Mutex<Option<Reclaiming>>,
+    /// Left for idle time.
+    unsurveyed: Mutex<Vec<Weak<Segment>>>,
 }
 
 /// What a statement does to a table. An update deletes its rows and appends them anew.
@@ -44,10 +46,22 @@ pub struct Change {
 
 impl Table {
     /// A table of `batches`, which it shares and does not copy, small ones apart.
-    pub fn new(schema: SchemaRef, batches: &[RecordBatch], workers: &Workers) -> Result<Arc<Self>, Error> {
-        let mut snapshot = Snapshot::empty(schema);
-        snapshot.append(batches, workers)?;
-        Ok(Arc::new(Self { current: RwLock::new(Arc::new(snapshot)), writer: Mutex::default() }))
+    pub fn new(
+        schema: SchemaRef,
+        batches: &[RecordBatch],
+        survey: Survey,
+        indexer: &Indexer,
+    ) -> Result<Arc<Self>, Error> {
+        let (mut snapshot, context) = (Snapshot::empty(schema), indexer.context());
+        snapshot.append(batches, survey, &context.workers)?;
+        let segments = snapshot.shards.iter().flat_map(|live| live.shard.segments.iter());
+        let unsurveyed = segments.filter(|_| survey == Survey::Later).map(Arc::downgrade).collect();
+        let (current, unsurveyed) = (RwLock::new(Arc::new(snapshot)), Mutex::new(unsurveyed));
+        let table = Arc::new(Self { current, writer: Mutex::default(), unsurveyed });
+        if survey == Survey::Later {
+            indexer.note_untidy(&context, Arc::downgrade(&table));
+        }
+        Ok(table)
     }
 
     /// The table as it is now.
@@ -70,7 +84,7 @@ impl Table {
         next.delete(&deleted);
         next.shards.retain(|_| !truncates);
         let touched = (rows_before - next.rows()).max(appended.iter().map(RecordBatch::num_rows).sum());
-        next.append(&appended, &context.workers)?;
+        next.append(&appended, Survey::Now, &context.workers)?;
 
         let upkeep = UPKEEP_PER_ROW.saturating_mul(touched.try_into().unwrap_or(u32::MAX)).min(MAX_UPKEEP);
         self.commit(next, upkeep, indexer.registry(), &context);
@@ -83,8 +97,13 @@ impl Table {
         Ok(touched)
     }
 
-    /// Takes one step of reclaiming, unless a change is under way, and says whether more are left.
+    /// Surveys a segment, or else takes one step of reclaiming unless a change is under way. Says
+    /// whether more steps are left.
     pub(crate) fn tidy(&self, registry: &Registry, context: &Context) -> bool {
+        if let Some(segment) = self.unsurveyed.lock().pop() {
+            segment.upgrade().inspect(|segment| segment.survey());
+            return true;
+        }
         self.writer.try_lock().is_none_or(|mut reclaiming| self.reclaim(&mut reclaiming, registry, context))
     }
 
@@ -96,48 +115,57 @@ impl Table {
         self.snapshot().most_deleted().is_some()
     }
 
-    /// Publishes `next`, and sees to the indexes: those that stay learn of its deletions, and new
-    /// shards get the ones that the table had.
     fn commit(&self, next: Snapshot, upkeep: Duration, registry: &Registry, context: &Context) {
         let next = Arc::new(next);
         let old = std::mem::replace(&mut *self.current.write(), Arc::clone(&next));
-        let before = |live: &LiveShard| {
-            old.shards.iter().find(|old| Arc::ptr_eq(&old.shard, &live.shard)).map(LiveShard::rows)
-        };
-        let rows_before: Vec<_> = next.shards.iter().map(before).collect();
-        let indexed: Vec<_> = old
-            .shards
-            .iter()
-            .take(1)
-            .flat_map(|first| first.shard.used_slots())
-            .filter(|(_, slot)| slot.index().is_some())
-            .map(|(column, _)| column)
-            .collect();
-        // The indexes of the shards that are gone make room for the new ones.
-        drop(old);
+        tend_indexes(old, &next, upkeep, registry, context);
+    }
+}
 
-        let limit = context.settings.index_memory_bytes;
-        for (live, rows_before) in
-            next.shards.iter().zip(rows_before).filter(|(live, before)| *before != Some(live.rows()))
-        {
-            let is_heir = rows_before.is_none()
-                && live.shard.rows >= SMALL_ROWS
-                && context.settings.strategy == Strategy::Auto;
-            for slot in indexed.iter().filter(|_| is_heir).filter_map(|&column| live.shard.slot(column).ok())
-            {
-                slot.demands.lock().index.add(slot.rows as f64, registry.now());
-                registry.open(context, slot, |reservation, bytes| reservation.resize(bytes, limit)).ok();
-            }
-            for (slot, index) in live.shard.used_slots().filter_map(|(_, slot)| Some((slot, slot.index()?))) {
-                let time = if is_heir && slot.rows <= MINOR_ROWS { MAX_UPKEEP } else { upkeep };
-                let is_due =
-                    index.strategy == Strategy::Auto && (is_heir || index.is_settled()) && !upkeep.is_zero();
-                live.deleted.iter().for_each(|deleted| index.expect(deleted));
-                if is_due {
-                    // The change has happened, whatever becomes of an index.
-                    slot.attempt(|| index.advance(&context.workers, Instant::now() + time));
-                    registry.true_up(&index, limit);
-                }
+/// The indexes that stay learn of the deletions in `next`, and its new shards get those that the
+/// table had.
+fn tend_indexes(
+    old: Arc<Snapshot>,
+    next: &Snapshot,
+    upkeep: Duration,
+    registry: &Registry,
+    context: &Context,
+) {
+    let before = |live: &LiveShard| {
+        old.shards.iter().find(|old| Arc::ptr_eq(&old.shard, &live.shard)).map(LiveShard::rows)
+    };
+    let rows_before: Vec<_> = next.shards.iter().map(before).collect();
+    let indexed: Vec<_> = old
+        .shards
+        .iter()
+        .take(1)
+        .flat_map(|first| first.shard.used_slots())
+        .filter(|(_, slot)| slot.index().is_some())
+        .map(|(column, _)| column)
+        .collect();
+    // The indexes of the shards that are gone make room for the new ones.
+    drop(old);
+
+    let limit = context.settings.index_memory_bytes;
+    for (live, rows_before) in
+        next.shards.iter().zip(rows_before).filter(|(live, before)| *before != Some(live.rows()))
+    {
+        let is_heir = rows_before.is_none()
+            && live.shard.rows >= SMALL_ROWS
+            && context.settings.strategy == Strategy::Auto;
+        for slot in indexed.iter().filter(|_| is_heir).filter_map(|&column| live.shard.slot(column).ok()) {
+            slot.demands.lock().index.add(slot.rows as f64, registry.now());
+            registry.open(context, slot, |reservation, bytes| reservation.resize(bytes, limit)).ok();
+        }
+        for (slot, index) in live.shard.used_slots().filter_map(|(_, slot)| Some((slot, slot.index()?))) {
+            let time = if is_heir && slot.rows <= MINOR_ROWS { MAX_UPKEEP } else { upkeep };
+            let is_due =
+                index.strategy == Strategy::Auto && (is_heir || index.is_settled()) && !upkeep.is_zero();
+            live.deleted.iter().for_each(|deleted| index.expect(deleted));
+            if is_due {
+                // The change has happened, whatever becomes of an index.
+                slot.attempt(|| index.advance(&context.workers, Instant::now() + time));
+                registry.true_up(&index, limit);
             }
         }
     }
@@ -182,7 +210,7 @@ mod tests {
     }
 
     fn table(batches: &[RecordBatch]) -> Arc<Table> {
-        Table::new(batches[0].schema(), batches, &indexer().workers()).unwrap()
+        Table::new(batches[0].schema(), batches, Survey::Later, &indexer()).unwrap()
     }
 
     fn layout(table: &Table) -> Vec<Vec<usize>> {

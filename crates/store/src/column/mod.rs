@@ -88,20 +88,20 @@ struct Sample {
 impl Column {
     /// Column `position` of `segments`, unless its type has no keys.
     pub(crate) fn new(segments: &Arc<[Arc<Segment>]>, position: usize) -> Option<Self> {
-        let stats = || segments.iter().map(|segment| &segment.stats[position]);
-        let bounds = || stats().filter_map(|stats| stats.bounds.as_ref());
+        let extents = || segments.iter().map(|segment| segment.extent(position));
+        let bounds = || extents().filter_map(|extent| extent.bounds.as_ref());
         let domain = bounds().map(|bounds| &bounds.0).min().zip(bounds().map(|bounds| &bounds.1).max());
         let arrays = segments.iter().map(|segment| segment.batch.column(position));
         let data_type = segments.first()?.batch.column(position).data_type();
         let codec: Box<dyn Codec> = with_number!(data_type, T => Box::new(Numbers::<T>::new(arrays, domain)), _ => {
-            Box::new(Texts::new(arrays, domain, stats().map(|stats| stats.longest).max()?)?)
+            Box::new(Texts::new(arrays, domain, extents().map(|extent| extent.longest).max()?)?)
         });
         let key = |point| codec.place(point).key as u64;
-        let infos: Vec<_> = (segments.iter().zip(stats()))
-            .map(|(segment, stats)| SegmentInfo {
+        let infos: Vec<_> = (segments.iter().zip(extents()))
+            .map(|(segment, extent)| SegmentInfo {
                 rows: segment.rows(),
-                nulls: stats.nulls,
-                bounds: stats.bounds.as_ref().map(|(min, max)| KeyRange::new(key(min), key(max))),
+                nulls: segment.stats[position].nulls,
+                bounds: extent.bounds.as_ref().map(|(min, max)| KeyRange::new(key(min), key(max))),
             })
             .collect();
         Some(Self {
@@ -184,12 +184,17 @@ impl Column {
         }
     }
 
+    /// The keys of about `count` rows from all over it, and how many rows that was with the NULLs.
+    pub(crate) fn draw(&self, count: usize) -> (Vec<u64>, usize) {
+        let mut rows = sample_rows(&self.infos, count);
+        let drawn = rows.len();
+        rows.retain(|&row| self.is_valid(row));
+        (self.keys_at(&rows), drawn)
+    }
+
     fn sample(&self) -> &Sample {
         self.sample.get_or_init(|| {
-            let mut rows = sample_rows(&self.infos, SAMPLE_ROWS);
-            let drawn = rows.len();
-            rows.retain(|&row| self.is_valid(row));
-            let mut keys = self.keys_at(&rows);
+            let (mut keys, drawn) = self.draw(SAMPLE_ROWS);
             keys.sort_unstable();
             Sample { keys, drawn }
         })

@@ -138,6 +138,7 @@ impl Run<'_> {
     ) -> Result<Vec<Tallies>, Error> {
         let fetched: Vec<_> = stats.iter().map(|stat| stat.0).chain([key]).collect();
         let (snapshot, workers, mut all) = (self.snapshot, self.query.workers, Vec::new());
+        let span = snapshot.narrow_span(key);
         for live in &snapshot.shards {
             let (filters, inputs) =
                 (Filters::new(live, asked)?, Inputs::of(&live.shard, key, stats, |column| column)?);
@@ -167,11 +168,7 @@ impl Run<'_> {
             self.query.rows_read += rows;
             rows += found.len();
             let start = || {
-                (
-                    Tallies::new(snapshot.narrow_span(key).filter(|&(_, span)| span <= rows), &inputs),
-                    Masks::default(),
-                    Vec::new(),
-                )
+                (Tallies::new(span.filter(|&(_, span)| span <= rows), &inputs), Masks::default(), Vec::new())
             };
             let threads = workers.threads_for(rows * GROUPING_COST_ROWS);
             let states =

@@ -58,6 +58,9 @@ pub(crate) struct Args {
     /// Threads to use, with commas between runs [default: all cores]
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Vec<u16>,
+    /// Run the algorithms in turn this many times, and report the fastest run of each
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    repeats: u16,
     /// The seed of the data
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -95,17 +98,30 @@ fn measure<K: Key>(args: &Args, [build_rows, probe_rows]: [usize; 2]) -> Result<
         .chain(args.threads.is_empty().then_some(all_cores))
         .map(|threads| Ok(Workers::new(Simd::detect()?, threads)?));
     let (crews, mut results, mut bars) = (crews.collect::<Result<Vec<_>>>()?, Vec::new(), Vec::new());
-    let bar = progress("join", args.zipf.len() * crews.len() * args.algorithm.0.len());
+    let bar =
+        progress("join", args.zipf.len() * crews.len() * args.algorithm.0.len() * usize::from(args.repeats));
     for &zipf in &args.zipf {
         let (r, s, expected) = Shape { rows, zipf, is_sparse: args.sparse, seed: args.seed }
             .generate::<K>(&crews[crews.len() - 1])?;
-        for (workers, &algorithm) in crews
+        let runs: Vec<_> = crews
             .iter()
-            .flat_map(|workers| args.algorithm.0.iter().map(move |algorithm| (workers, algorithm)))
-        {
-            warm_memory(work_bytes)?;
-            let (plan, phases, (matches, checksum)) = join(algorithm, &r, &s, workers)?;
-            ensure!((matches, checksum) == (rows[1], expected), "{} gave a wrong answer", algorithm.name());
+            .flat_map(|workers| args.algorithm.0.iter().map(move |&each| (workers, each)))
+            .collect();
+        let mut outcomes = vec![Vec::new(); runs.len()];
+        for _ in 0..args.repeats {
+            for (&(workers, algorithm), outcomes) in runs.iter().zip(&mut outcomes) {
+                warm_memory(work_bytes)?;
+                let outcome = join(algorithm, &r, &s, workers)?;
+                ensure!(outcome.2 == (rows[1], expected), "{} gave a wrong answer", algorithm.name());
+                outcomes.push(outcome);
+                bar.inc(1);
+            }
+        }
+        let seconds = |outcome: &Outcome<K>| outcome.1.iter().sum::<f64>();
+        let fastest = outcomes
+            .into_iter()
+            .filter_map(|all| all.into_iter().min_by(|a, b| seconds(a).total_cmp(&seconds(b))));
+        for (&(workers, algorithm), (plan, phases, (matches, checksum))) in runs.iter().zip(fastest) {
             let total_s: f64 = phases.iter().sum();
             results.push(json!({
                 "algorithm": algorithm.name(),
@@ -124,7 +140,6 @@ fn measure<K: Key>(args: &Args, [build_rows, probe_rows]: [usize; 2]) -> Result<
                 format!("{}, Zipf {zipf}, {} threads", algorithm.name(), workers.threads()),
                 phases.to_vec(),
             ));
-            bar.inc(1);
         }
     }
     bar.finish_and_clear();
