@@ -17,7 +17,7 @@ use knapdb::Database;
 use crate::output::{Format, printable};
 use crate::session::Session;
 
-/// SQL on Parquet, CSV and Arrow files, over columns that index themselves
+/// SQL on Parquet, CSV, JSON, Arrow and Excel files, over columns that index themselves
 ///
 /// With neither -c nor -f, it opens a shell on a terminal, and otherwise reads statements from
 /// standard input.
@@ -39,6 +39,9 @@ struct Args {
     /// Change a setting, such as threads=2 or budget=50ms
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
     set: Vec<(String, String)>,
+    /// Say how to read the sources, such as delimiter=';' or date_order=dmy
+    #[arg(long, value_name = "OPTION=VALUE", value_parser = parse_pair)]
+    read: Vec<(String, String)>,
     /// Print the time of each load and statement on standard error
     #[arg(long)]
     timer: bool,
@@ -52,9 +55,13 @@ enum Command {
     Demo(demo::Args),
 }
 
-fn parse_setting(text: &str) -> Result<(String, String)> {
+fn parse_pair(text: &str) -> Result<(String, String)> {
     let (name, value) = text.split_once('=').context("write it as NAME=VALUE")?;
-    Ok((name.to_owned(), value.trim_matches('\'').to_owned()))
+    Ok((name.to_owned(), value.to_owned()))
+}
+
+fn parse_setting(text: &str) -> Result<(String, String)> {
+    parse_pair(text).map(|(name, value)| (name, value.trim_matches('\'').to_owned()))
 }
 
 enum Input<'a> {
@@ -78,7 +85,7 @@ fn run(args: &Args, matches: &ArgMatches) -> Result<()> {
     let db = Database::new()?;
     args.set.iter().try_for_each(|(name, value)| db.set(name, value))?;
     let mut session = Session { db, format: args.format, timer: args.timer, max_table_rows: usize::MAX };
-    session.load_all(&args.sources)?;
+    session.load_all(&args.sources, &args.read)?;
     let outcome = match &inputs(args, matches)[..] {
         [] if io::stdin().is_terminal() => shell::run(&mut session),
         [] => session.run_script(io::stdin().lock(), None),

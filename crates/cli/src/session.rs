@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use knapdb::{Database, Script, ScriptStatement, Source};
 
@@ -31,13 +31,23 @@ fn source(argument: &Path) -> Source {
     }
 }
 
+fn warn(warning: &str) {
+    tell(format_args!("warning: {warning}"));
+}
+
 pub(crate) fn milliseconds(time: Duration) -> String {
     format!("{:.3} ms", time.as_secs_f64() * 1e3)
 }
 
 impl Session {
-    pub(crate) fn load_all(&self, arguments: &[PathBuf]) -> Result<()> {
-        let sources: Vec<_> = arguments.iter().map(|argument| source(argument)).collect();
+    pub(crate) fn load_all(&self, arguments: &[PathBuf], options: &[(String, String)]) -> Result<()> {
+        ensure!(
+            options.is_empty() || !arguments.is_empty(),
+            "--read is for sources named as arguments; in SQL, write read_file('path', option => 'value')"
+        );
+        let with_options =
+            |source| options.iter().fold(source, |source, (name, value)| Source::option(source, name, value));
+        let sources: Vec<_> = arguments.iter().map(|argument| with_options(source(argument))).collect();
         let names: Vec<_> = sources.iter().map(|source| source.name().to_lowercase()).collect();
         for (at, name) in names.iter().enumerate() {
             if let Some(first) = names[..at].iter().position(|other| other == name) {
@@ -57,7 +67,8 @@ impl Session {
         let bar = ProgressBar::new(BAR_STEPS)
             .with_style(style)
             .with_message(printable(&source.name()).into_owned());
-        let moving = bar.clone();
+        let (moving, paused) = (bar.clone(), bar.clone());
+        let source = source.on_warning(move |warning| paused.suspend(|| warn(warning)));
         let loaded = self
             .db
             .load(source.on_progress(move |done| moving.set_position((done * BAR_STEPS as f64) as u64)));
@@ -99,6 +110,7 @@ impl Session {
             .db
             .query(&statement.sql)
             .map_err(Into::into)
+            .inspect(|rows| rows.warnings().iter().for_each(|warning| warn(warning)))
             .and_then(|rows| output::print(rows, self.format, self.max_table_rows));
         printed.map_err(|error| match error.downcast() {
             Ok(error) => locate(&error, statement, path),

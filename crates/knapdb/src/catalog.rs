@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -12,13 +11,14 @@ use datafusion::catalog::{MemTable, SchemaProvider, Session, TableProvider};
 use datafusion::common::Result as DfResult;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use knapdb_store::{IndexInfo, Indexer};
+use knapdb_store::{IndexInfo, Indexer, Survey};
 use parking_lot::{Mutex, RwLock};
 
-use crate::files::{Source, Stamp};
 use crate::provider::{KnapTable, Stored};
 use crate::runtime::{Runtime, Task};
-use crate::{Error, Result};
+use crate::source::Version;
+use crate::statement::source_named;
+use crate::{Error, Result, Source};
 
 const INDEXES: &str = "knapdb_indexes";
 
@@ -35,8 +35,8 @@ pub(crate) struct Catalog {
 struct Tables {
     /// By name in lower case, each with its name as it was given.
     named: RwLock<BTreeMap<String, (String, Provider)>>,
-    /// Those that `FROM 'path'` has loaded.
-    files: RwLock<BTreeMap<PathBuf, KnapTable>>,
+    /// Those that `FROM 'path'` or `read_file` has loaded. Each has a version.
+    files: RwLock<Vec<KnapTable>>,
     /// Held while a file is loaded, so that statements which name it at once load it once.
     loading: Mutex<()>,
 }
@@ -63,17 +63,22 @@ impl Catalog {
             .map(|(_, old)| old))
     }
 
-    /// The table of the files at `path`, read again if they have changed. `None` if there are none.
-    fn file(&self, path: &str, task: &Task) -> Result<Option<KnapTable>> {
-        let Some(stamp) = Stamp::of(Path::new(path)).ok().filter(|_| path.contains(['.', '/', '\\'])) else {
-            return Ok(None);
+    /// The table of the files that `name` stands for, read again if they have changed. `None` if it
+    /// is no call of `read_file`, and no path that exists.
+    fn file(&self, name: &str, task: &Task) -> Result<Option<KnapTable>> {
+        let (source, version) = match source_named(name) {
+            Some(source) => (source.clone(), source.version()?),
+            None => match Source::new(name).version() {
+                Ok(version) if name.contains(['.', '/', '\\']) => (Source::new(name), version),
+                _ => return Ok(None),
+            },
         };
         let known = || {
             self.tables
                 .files
                 .read()
-                .get(stamp.path())
-                .filter(|table| table.stored.stamp.as_ref() == Some(&stamp))
+                .iter()
+                .find(|table| table.stored.version.as_ref() == Some(&version))
                 .cloned()
         };
         if let Some(table) = known() {
@@ -83,13 +88,11 @@ impl Catalog {
         if let Some(table) = known() {
             return Ok(Some(table));
         }
-        let (schema, batches) = Source::new(path).read(&self.indexer.workers(), task)?;
-        let key = stamp.path().to_owned();
-        let table = KnapTable::new(Stored {
-            stamp: Some(stamp),
-            ..Stored::new(path, schema, &batches, &self.indexer)?
-        });
-        self.tables.files.write().insert(key, table.clone());
+        let loaded = source.read(&self.indexer.workers(), task)?;
+        let stored = Stored::new(name, loaded.schema, &loaded.batches, Survey::Now, &self.indexer)?;
+        self.tables.forget_files(|old| old.reading == version.reading);
+        let table = KnapTable::new(Stored { version: Some(version), ..stored });
+        self.tables.files.write().push(table.clone());
         Ok(Some(table))
     }
 }
@@ -110,7 +113,7 @@ impl SchemaProvider for Catalog {
         Ok(match self.named(name) {
             Some(table) => Some(table),
             None if name.eq_ignore_ascii_case(INDEXES) => Some(Arc::new(Indexes::new(&self.tables)?)),
-            None => self.file(name, &self.runtime.task())?.map(|table| Arc::new(table) as Provider),
+            None => self.file(name, &self.runtime.current_task())?.map(|table| Arc::new(table) as Provider),
         })
     }
 
@@ -120,7 +123,10 @@ impl SchemaProvider for Catalog {
 
     fn deregister_table(&self, name: &str) -> DfResult<Option<Provider>> {
         let named = self.tables.named.write().remove(&name.to_lowercase()).map(|(_, table)| table);
-        let file = || self.tables.files.write().remove(&std::path::absolute(name).ok()?);
+        let file = || {
+            let path = std::path::absolute(name).ok()?;
+            self.tables.forget_files(|version| version.reading.path == path).pop()
+        };
         Ok(named.or_else(|| file().map(|table| Arc::new(table) as Provider)))
     }
 
@@ -143,10 +149,17 @@ impl Indexes {
 }
 
 impl Tables {
+    fn forget_files(&self, is_unwanted: impl Fn(&Version) -> bool) -> Vec<KnapTable> {
+        self.files
+            .write()
+            .extract_if(.., |table| table.stored.version.as_ref().is_some_and(&is_unwanted))
+            .collect()
+    }
+
     fn indexes(&self) -> Result<RecordBatch> {
         let mut tables: Vec<KnapTable> =
             self.named.read().values().filter_map(|(_, table)| table.downcast_ref().cloned()).collect();
-        tables.extend(self.files.read().values().cloned());
+        tables.extend(self.files.read().iter().cloned());
         let of_table = |table: &KnapTable| table.stored.table.snapshot().indexes();
         let rows: Vec<_> = tables
             .iter()

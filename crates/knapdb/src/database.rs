@@ -10,7 +10,7 @@ use datafusion::common::ScalarValue;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use knapdb_kernels::Simd;
-use knapdb_store::Indexer;
+use knapdb_store::{Indexer, Survey};
 use parking_lot::Mutex;
 
 use crate::catalog::Catalog;
@@ -18,18 +18,21 @@ use crate::error::guarded;
 use crate::join::UseKnapJoins;
 use crate::provider::{KnapTable, Stored};
 use crate::rules::{KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
-use crate::runtime::Runtime;
+use crate::runtime::{Interrupt, Runtime, Task};
 use crate::settings::Settings;
 use crate::shapes::Shapes;
 use crate::sum::CheckedSum;
-use crate::{Error, ErrorKind, Result, Rows, Source, files, optimizer_rules, statement};
+use crate::{Error, ErrorKind, Result, Rows, Source, dictionaries, optimizer_rules, parameters, statement};
 
 /// Tables in memory, and SQL over them.
 ///
 /// A clone is another handle to the same database, and any number of threads may use one at once.
 /// Every method blocks until it is done; in async code, call it from a blocking task.
 #[derive(Clone)]
-pub struct Database(Arc<Engine>);
+pub struct Database {
+    engine: Arc<Engine>,
+    interrupt: Option<Interrupt>,
+}
 
 pub(crate) struct Engine {
     pub(crate) session: SessionContext,
@@ -70,26 +73,42 @@ impl Database {
         if let Some(default) = session.catalog(&names.default_catalog) {
             default.register_schema(&names.default_schema, catalog.clone())?;
         }
-        Ok(Self(Arc::new(Engine { session, catalog, indexer, runtime, shapes, settings, simd })))
+        let engine = Arc::new(Engine { session, catalog, indexer, runtime, shapes, settings, simd });
+        Ok(Self { engine, interrupt: None })
+    }
+
+    /// Another handle, whose statements and loads can be stopped one by one. While one is waited
+    /// for, the waiting thread calls `should_stop` about every 50 ms. If that is true, it fails with
+    /// [`ErrorKind::Cancelled`].
+    #[must_use]
+    pub fn with_interrupt(&self, should_stop: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { interrupt: Some(Arc::new(should_stop)), ..self.clone() }
+    }
+
+    fn task(&self) -> Task {
+        self.engine.runtime.task(self.interrupt.as_ref())
     }
 
     /// Reads a file, a folder or a glob into a table, which replaces any of that name. Returns the name.
     ///
     /// If any part cannot be read, nothing changes.
     pub fn load(&self, source: impl Into<Source>) -> Result<String> {
-        let (source, engine) = (source.into(), &self.0);
+        let (source, engine) = (source.into(), &self.engine);
         guarded(|| {
             let (_busy, name) = (engine.indexer.busy(), source.name());
-            let (schema, batches) = source.read(&engine.indexer.workers(), &engine.runtime.task())?;
-            engine.add_table(&name, schema, &batches).map(|()| name)
+            let loaded = source.read(&engine.indexer.workers(), &self.task())?;
+            engine.add_table(&name, loaded.schema, &loaded.batches, Survey::Now).map(|()| name)
         })
     }
 
     /// Makes a table of Arrow data, which replaces any of that name. The data is shared, not copied.
     pub fn register(&self, name: &str, data: impl RecordBatchReader) -> Result<()> {
         guarded(|| {
-            let schema = data.schema();
-            self.0.add_table(name, schema, &data.collect::<Result<Vec<_>, _>>()?)
+            let (schema, task, _busy) = (data.schema(), self.task(), self.engine.indexer.busy());
+            let batches =
+                data.map(|batch| if task.is_cancelled() { Err(Error::cancelled()) } else { Ok(batch?) });
+            let (schema, batches) = dictionaries::mended(schema, batches.collect::<Result<_>>()?)?;
+            self.engine.add_table(name, schema, &batches, Survey::Later)
         })
     }
 
@@ -97,7 +116,7 @@ impl Database {
     ///
     /// Columns are matched by name, and converted as `CAST` does if their types differ.
     pub fn append(&self, name: &str, data: impl RecordBatchReader) -> Result<u64> {
-        guarded(|| statement::append(&self.0, name, data))
+        guarded(|| statement::append(&self.engine, &self.task(), name, data))
     }
 
     /// Runs one SQL statement.
@@ -107,32 +126,40 @@ impl Database {
 
     /// Runs one SQL statement, with values for its parameters: each `?` in turn, or `$1`, `$2` and so on.
     pub fn query_with(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
-        let (engine, _busy) = (&self.0, self.0.indexer.busy());
-        guarded(|| match engine.shapes.run(engine, sql, parameters) {
+        let (engine, task, _busy) = (&self.engine, self.task(), self.engine.indexer.busy());
+        let mut rows = guarded(|| match engine.shapes.run(engine, &task, sql, parameters) {
             Some(outcome) => outcome,
-            None => statement::run(engine, sql, parameters),
-        })
+            None => statement::run(engine, &task, sql, parameters),
+        })?;
+        rows.warnings = task.take_warnings();
+        Ok(rows)
+    }
+
+    /// Runs one SQL statement, with a value for each `:name` or `$name` in it. Others are ignored.
+    pub fn query_named(&self, sql: &str, parameters: &[(&str, ScalarValue)]) -> Result<Rows> {
+        let (sql, values) = parameters::numbered(sql, parameters)?;
+        self.query_with(&sql, &values)
     }
 
     /// Changes a setting, as `SET knapdb.name = value` does.
     pub fn set(&self, name: &str, value: impl fmt::Display) -> Result<()> {
-        self.0.set(name, &value.to_string())
+        self.engine.set(name, &value.to_string())
     }
 
     /// The value of a setting, as `SHOW knapdb.name` gives it.
     pub fn setting(&self, name: &str) -> Result<String> {
-        self.0.settings.lock().get(name)
+        self.engine.settings.lock().get(name)
     }
 
     /// Stops every statement and load that is running, and every [`Rows`] that is not yet read to
     /// its end. They fail with [`ErrorKind::Cancelled`]; later ones are not affected.
     pub fn cancel(&self) {
-        self.0.runtime.cancel_all();
+        self.engine.runtime.cancel_all();
     }
 
     /// The names of the tables and views, in order.
     pub fn table_names(&self) -> Vec<String> {
-        self.0.catalog.table_names()
+        self.engine.catalog.table_names()
     }
 
     /// A table, for its schema or for use in your own DataFusion context.
@@ -140,25 +167,30 @@ impl Database {
     /// There it is read-only, sees this database's changes to it, and shares its indexes and
     /// settings. Add [`optimizer_rules`] to that context as well.
     pub fn table(&self, name: &str) -> Result<Arc<dyn TableProvider>> {
-        self.0.catalog.named(name).ok_or_else(|| statement::unknown_table(&self.0, name))
+        self.engine.catalog.named(name).ok_or_else(|| statement::unknown_table(&self.engine, name))
     }
 
     /// The instruction set that the kernels use: `avx512`, `avx2` or `portable`.
     pub fn simd(&self) -> &'static str {
-        self.0.simd.name()
+        self.engine.simd.name()
     }
 
     #[cfg(test)]
     pub(crate) fn engine(&self) -> &Engine {
-        &self.0
+        &self.engine
     }
 }
 
 impl Engine {
-    fn add_table(&self, name: &str, schema: SchemaRef, batches: &[RecordBatch]) -> Result<()> {
-        files::check_names(&schema)?;
-        self.catalog
-            .insert(name, Arc::new(KnapTable::new(Stored::new(name, schema, batches, &self.indexer)?)))?;
+    fn add_table(
+        &self,
+        name: &str,
+        schema: SchemaRef,
+        batches: &[RecordBatch],
+        survey: Survey,
+    ) -> Result<()> {
+        let stored = Stored::new(name, schema, batches, survey, &self.indexer)?;
+        self.catalog.insert(name, Arc::new(KnapTable::new(stored)))?;
         self.shapes.clear();
         Ok(())
     }
@@ -182,6 +214,6 @@ impl Engine {
 
 impl fmt::Debug for Database {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Database").field("tables", &self.0.catalog).finish_non_exhaustive()
+        formatter.debug_struct("Database").field("tables", &self.engine.catalog).finish_non_exhaustive()
     }
 }

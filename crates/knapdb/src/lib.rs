@@ -20,12 +20,13 @@
 
 mod catalog;
 mod database;
+mod dictionaries;
 mod error;
 mod exec;
-mod files;
 mod filter;
 mod join;
 mod lexer;
+mod parameters;
 mod provider;
 mod rows;
 mod rules;
@@ -33,6 +34,7 @@ mod runtime;
 mod script;
 mod settings;
 mod shapes;
+mod source;
 mod statement;
 mod sum;
 
@@ -41,7 +43,7 @@ pub use datafusion;
 pub use datafusion::arrow;
 pub use datafusion::common::ScalarValue;
 pub use error::{Error, ErrorKind, Result};
-pub use files::Source;
 pub use rows::Rows;
 pub use rules::optimizer_rules;
 pub use script::{Script, ScriptStatement};
+pub use source::Source;

@@ -1,6 +1,6 @@
 //! A KnapDB table as DataFusion's planner sees it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -17,13 +17,13 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
-use knapdb_store::{Filter, Indexer, Snapshot, Table, Top, ValueSet, with_places};
+use knapdb_store::{Filter, Indexer, Snapshot, Survey, Table, Top, ValueSet, with_places};
 use parking_lot::Mutex;
 
-use crate::Result;
 use crate::exec::ScanExec;
-use crate::files::Stamp;
 use crate::filter::{Condition, bind};
+use crate::source::Version;
+use crate::{Error, Result};
 
 /// A table's rows, and what belongs with them.
 pub(crate) struct Stored {
@@ -33,7 +33,7 @@ pub(crate) struct Stored {
     pub(crate) indexer: Arc<Indexer>,
     pub(crate) defaults: HashMap<String, Expr>,
     /// For `FROM 'path'`: the files as they were when they were read.
-    pub(crate) stamp: Option<Stamp>,
+    pub(crate) version: Option<Version>,
 }
 
 impl Stored {
@@ -41,16 +41,21 @@ impl Stored {
         name: &str,
         schema: SchemaRef,
         batches: &[RecordBatch],
+        survey: Survey,
         indexer: &Arc<Indexer>,
     ) -> Result<Self> {
-        let table = Table::new(Arc::clone(&schema), batches, &indexer.workers())?;
+        let mut names = HashSet::new();
+        if let Some(field) = schema.fields().iter().find(|field| !names.insert(field.name())) {
+            return Err(Error::statement(format_args!("two columns are called {:?}", field.name())));
+        }
+        let table = Table::new(Arc::clone(&schema), batches, survey, indexer)?;
         Ok(Self {
             name: name.into(),
             table,
             schema,
             indexer: Arc::clone(indexer),
             defaults: HashMap::new(),
-            stamp: None,
+            version: None,
         })
     }
 }

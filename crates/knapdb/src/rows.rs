@@ -23,6 +23,7 @@ pub struct Rows {
     source: Batches,
     returns_rows: bool,
     affected: Option<u64>,
+    pub(crate) warnings: Vec<String>,
 }
 
 enum Batches {
@@ -37,6 +38,7 @@ impl Rows {
             source: Batches::Ready(Some(batch)),
             returns_rows: true,
             affected: None,
+            warnings: Vec::new(),
         }
     }
 
@@ -53,6 +55,7 @@ impl Rows {
             source: Batches::Running { stream, task, indexer },
             returns_rows: true,
             affected: None,
+            warnings: Vec::new(),
         })
     }
 
@@ -63,6 +66,7 @@ impl Rows {
             source: Batches::Ready(None),
             returns_rows: false,
             affected,
+            warnings: Vec::new(),
         }
     }
 
@@ -80,6 +84,11 @@ impl Rows {
     /// How many rows the statement inserted, changed, deleted or copied, if it is of such a kind.
     pub fn affected(&self) -> Option<u64> {
         self.affected
+    }
+
+    /// The doubts about any files that the statement loaded, as [`Source::on_warning`](crate::Source::on_warning) gets them.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 }
 

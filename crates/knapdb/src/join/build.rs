@@ -22,6 +22,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// Whatever the memory pool allows, one join takes no more than this share of the machine's.
 const MAX_MEMORY_PERCENT: f64 = 60.0;
+/// A smaller table fits any cache, so the skew of its probes is not worth finding.
+const MIN_SAMPLED_ROWS: usize = 1 << 16;
 
 /// The left side, ready to be probed. It never changes, and may serve many queries.
 pub(super) struct Built<K: JoinKey> {
@@ -141,7 +143,11 @@ async fn build_anew<K: JoinKey>(
         build_rows,
         probe_rows: spec.probe_rows,
         dense: dense_range(keys, build_rows),
-        hot_share: 0.0,
+        hot_share: if build_rows < MIN_SAMPLED_ROWS {
+            0.0
+        } else {
+            source::hot_share(&job.inputs[1], &spec.right)
+        },
     };
     let plan = Plan::new(spec.algorithm, sizes, Caches::detect());
     reserve(memory, Table::bytes_for(plan, build_rows))?;

@@ -30,7 +30,6 @@ type Building = BoxFuture<'static, crate::Result<Arc<dyn Any + Send + Sync>>>;
 
 /// It has a partition for each of its right input's, and keeps no order.
 pub(super) struct JoinExec {
-    pub(super) spec: Arc<Spec>,
     job: Job,
     estimated_rows: Option<usize>,
     properties: Arc<PlanProperties>,
@@ -65,8 +64,12 @@ impl JoinExec {
         let (spec, (choice, metrics, building)) = (Arc::new(spec), Default::default());
         let properties =
             properties(Arc::clone(&spec.schema), inputs[1].output_partitioning().partition_count());
-        let job = Job { spec: Arc::clone(&spec), inputs, indexer: Arc::clone(indexer), choice, metrics };
-        Self { spec, job, estimated_rows, properties, building }
+        let job = Job { spec, inputs, indexer: Arc::clone(indexer), choice, metrics };
+        Self { job, estimated_rows, properties, building }
+    }
+
+    pub(super) fn spec(&self) -> &Spec {
+        &self.job.spec
     }
 
     pub(super) fn with_spec(&self, spec: Spec) -> Self {
@@ -79,7 +82,7 @@ impl JoinExec {
             .get_or_init(|| build::<K>(self.job.clone(), Arc::clone(&context)).boxed().shared())
             .clone();
         let (spec, simd, metrics) = (
-            Arc::clone(&self.spec),
+            Arc::clone(&self.job.spec),
             self.job.indexer.workers().simd(),
             BaselineMetrics::new(&self.job.metrics, partition),
         );
@@ -108,11 +111,11 @@ impl ExecutionPlan for JoinExec {
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let inputs =
             children.try_into().map_err(|_| internal_datafusion_err!("KnapJoin needs two inputs"))?;
-        Ok(Arc::new(Self::new(Spec::clone(&self.spec), inputs, self.estimated_rows, &self.job.indexer)))
+        Ok(Arc::new(Self::new(Spec::clone(&self.job.spec), inputs, self.estimated_rows, &self.job.indexer)))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Plan> {
-        Ok(Arc::new(self.with_spec(Spec::clone(&self.spec))))
+        Ok(Arc::new(self.with_spec(Spec::clone(&self.job.spec))))
     }
 
     fn statistics_from_inputs(
@@ -132,7 +135,7 @@ impl ExecutionPlan for JoinExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        Ok(if self.spec.left.is_wide {
+        Ok(if self.job.spec.left.is_wide {
             self.run::<u64>(partition, context)
         } else {
             self.run::<u32>(partition, context)
@@ -142,7 +145,7 @@ impl ExecutionPlan for JoinExec {
 
 impl DisplayAs for JoinExec {
     fn fmt_as(&self, _format: DisplayFormatType, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let Spec { kind, left, right, algorithm, filter, .. } = &*self.spec;
+        let Spec { kind, left, right, algorithm, filter, .. } = &*self.job.spec;
         let on: Vec<_> =
             left.keys.iter().zip(&right.keys).map(|(left, right)| format!("{left} = {right}")).collect();
         let algorithm = self.job.choice.get().map_or(algorithm.name(), String::as_str);

@@ -107,10 +107,11 @@ fn is_supported(data_type: &DataType) -> bool {
 fn fused(plan: &Plan) -> Option<JoinExec> {
     let projection = plan.downcast_ref::<ProjectionExec>()?;
     let join = projection.input().downcast_ref::<JoinExec>()?;
-    let source =
-        |expr: &Arc<dyn PhysicalExpr>| Some(join.spec.output[expr.downcast_ref::<Column>()?.index()].clone());
+    let source = |expr: &Arc<dyn PhysicalExpr>| {
+        Some(join.spec().output[expr.downcast_ref::<Column>()?.index()].clone())
+    };
     let output = projection.expr().iter().map(|column| source(&column.expr)).collect::<Option<_>>()?;
-    Some(join.with_spec(Spec { output, schema: plan.schema(), ..Spec::clone(&join.spec) }.trimmed()))
+    Some(join.with_spec(Spec { output, schema: plan.schema(), ..join.spec().clone() }.trimmed()))
 }
 
 impl PhysicalOptimizerRule for UseKnapJoins {

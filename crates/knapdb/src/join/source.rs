@@ -69,6 +69,13 @@ pub(super) fn whole_table(plan: &Plan, spec: &Spec) -> Option<(Arc<Snapshot>, St
     lookup.filters.is_empty().then(|| (Arc::clone(&lookup.snapshot), name))
 }
 
+/// How skewed the keys of `plan` are, by a sample of its table. 0 if it has no table.
+pub(super) fn hot_share(plan: &Plan, input: &Input) -> f64 {
+    origin(plan, &input.keys[0], true).filter(|_| !input.is_hashed).map_or(0.0, |(scan, column)| {
+        knapdb_join::hot_share(&scan.lookup.snapshot.sample_keys(column, knapdb_join::SAMPLE_KEYS))
+    })
+}
+
 /// `plan` with only the rows whose key is among the few of the other side, which its table looks up
 /// in its index. `None` if that cannot be done, or would not pay.
 pub(super) fn narrowed<K: JoinKey>(plan: &Plan, input: &Input, keys: &[K]) -> Result<Option<Plan>> {

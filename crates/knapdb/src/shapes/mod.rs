@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use self::literals::Literals;
 use self::template::Template;
 use crate::database::Engine;
+use crate::runtime::Task;
 use crate::{Result, Rows};
 
 /// Plans kept for one shape, for different types in its slots or other literals elsewhere.
@@ -60,7 +61,13 @@ impl Shapes {
     }
 
     /// Runs the statement from a cached plan. `None` means that the caller must plan it.
-    pub(crate) fn run(&self, engine: &Engine, sql: &str, parameters: &[ScalarValue]) -> Option<Result<Rows>> {
+    pub(crate) fn run(
+        &self,
+        engine: &Engine,
+        task: &Task,
+        sql: &str,
+        parameters: &[ScalarValue],
+    ) -> Option<Result<Rows>> {
         let (key, literals) = Literals::take_from(sql, parameters)?;
         let generation = {
             let mut cache = self.0.lock();
@@ -77,7 +84,7 @@ impl Shapes {
                 shape.misses = 0;
                 drop(cache);
                 if template.is_current() {
-                    return template.run(engine, &slots);
+                    return template.run(engine, task, &slots);
                 }
                 self.0.lock().shapes.pop(&key);
                 return None;
@@ -86,7 +93,7 @@ impl Shapes {
             (shape.misses > 1 && shape.misses.is_power_of_two()).then_some(generation)?
         };
 
-        let template = Arc::new(Template::plan(engine, sql, &literals)?);
+        let template = Arc::new(Template::plan(engine, task, sql, &literals)?);
         let mut cache = self.0.lock();
         if cache.generation == generation
             && let Some(shape) = cache.shapes.get_mut(&key)
@@ -96,7 +103,7 @@ impl Shapes {
                 Shape { templates: newest_first.take(MAX_TEMPLATES_A_SHAPE).cloned().collect(), misses: 0 };
         }
         drop(cache);
-        template.run(engine, &template.fit(&literals)?)
+        template.run(engine, task, &template.fit(&literals)?)
     }
 }
 

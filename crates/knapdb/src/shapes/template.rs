@@ -17,6 +17,8 @@ use super::slots;
 use crate::database::Engine;
 use crate::exec::{ScanExec, TotalsExec};
 use crate::provider::{KnapTable, Lookup};
+use crate::runtime::Task;
+use crate::source::Version;
 use crate::statement::{Run, Tokens, with_parameters};
 use crate::{Result, Rows};
 
@@ -41,8 +43,8 @@ struct Slot {
 
 impl Template {
     /// `None` if the statement cannot be cached, or is wrong.
-    pub(super) fn plan(engine: &Engine, sql: &str, literals: &Literals) -> Option<Self> {
-        let mut run = Run::new(engine);
+    pub(super) fn plan(engine: &Engine, task: &Task, sql: &str, literals: &Literals) -> Option<Self> {
+        let mut run = Run::new(engine, task);
         let options = run.state.config_mut().options_mut();
         if options.sql_parser.dialect != Dialect::Generic || options.sql_parser.parse_float_as_decimal {
             return None;
@@ -100,11 +102,11 @@ impl Template {
 
     /// Whether the file that it reads, if any, is unchanged.
     pub(super) fn is_current(&self) -> bool {
-        self.lookup.stored.stamp.as_ref().is_none_or(|stamp| stamp.is_current())
+        self.lookup.stored.version.as_ref().is_none_or(Version::is_current)
     }
 
     /// `None` if a value is of no use to its filter, or the table has outgrown the plan.
-    pub(super) fn run(&self, engine: &Engine, slots: &[ScalarValue]) -> Option<Result<Rows>> {
+    pub(super) fn run(&self, engine: &Engine, task: &Task, slots: &[ScalarValue]) -> Option<Result<Rows>> {
         let lookup = self.lookup.rebound(slots)?;
         let is_outgrown = |node: &Arc<dyn ExecutionPlan>| {
             Ok(node.downcast_ref::<TotalsExec>().is_some_and(|totals| !totals.suits(&lookup)))
@@ -116,7 +118,7 @@ impl Template {
         Some(Rows::of_plan(
             with_lookup(&self.plan, &lookup)?,
             Arc::clone(&self.context),
-            engine.runtime.task(),
+            task.clone(),
             &engine.indexer,
         ))
     }

@@ -17,7 +17,7 @@ fn is_served(first: &str, last: &str, parameters: [&[ScalarValue]; 2]) -> bool {
     for _ in 0..2 {
         db.query_with(first, parameters[0]).unwrap();
     }
-    db.engine().shapes.run(db.engine(), last, parameters[1]).is_some()
+    db.engine().shapes.run(db.engine(), &db.engine().runtime.task(None), last, parameters[1]).is_some()
 }
 
 #[test]

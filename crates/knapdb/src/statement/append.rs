@@ -10,12 +10,12 @@ use knapdb_store::Change;
 use super::changes::changeable;
 use super::unknown_table;
 use crate::database::Engine;
+use crate::runtime::Task;
 use crate::{Error, ErrorKind, Result};
 
-pub(crate) fn append(engine: &Engine, name: &str, data: impl RecordBatchReader) -> Result<u64> {
+pub(crate) fn append(engine: &Engine, task: &Task, name: &str, data: impl RecordBatchReader) -> Result<u64> {
     let provider = engine.catalog.named(name).ok_or_else(|| unknown_table(engine, name))?;
-    let (stored, given, task) =
-        (changeable(name, provider.downcast_ref().cloned())?.stored, data.schema(), engine.runtime.task());
+    let (stored, given) = (changeable(name, provider.downcast_ref().cloned())?.stored, data.schema());
     let positions = stored
         .schema
         .fields()

@@ -22,7 +22,7 @@ use crate::{Error, Result};
 pub(super) fn changeable(name: &str, table: Option<KnapTable>) -> Result<KnapTable> {
     let refusal =
         || Error::statement(format_args!("{name:?} cannot be changed; copy it with CREATE TABLE … AS first"));
-    table.filter(|table| table.stored.stamp.is_none()).ok_or_else(refusal)
+    table.filter(|table| table.stored.version.is_none()).ok_or_else(refusal)
 }
 
 impl Run<'_> {

@@ -2,15 +2,16 @@
 
 mod append;
 mod changes;
+mod copy;
 mod names;
 mod parse;
+mod read_file;
 mod setting;
 mod tables;
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, RecordBatch};
-use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
@@ -19,6 +20,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 pub(crate) use self::append::append;
 pub(crate) use self::parse::Tokens;
+pub(crate) use self::read_file::source_named;
 use crate::database::Engine;
 use crate::error::hint;
 use crate::provider::Pins;
@@ -33,8 +35,8 @@ pub(crate) struct Run<'a> {
     pub(crate) task: Task,
 }
 
-pub(crate) fn run(engine: &Engine, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
-    let mut run = Run::new(engine);
+pub(crate) fn run(engine: &Engine, task: &Task, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
+    let mut run = Run::new(engine, task);
     let tokens = Tokens::new(&run.state, sql, parameters.len())?;
     if let Some(outcome) = setting::run(engine, &tokens) {
         return outcome;
@@ -58,8 +60,8 @@ pub(crate) fn unknown_table(engine: &Engine, name: &str) -> Error {
 }
 
 impl<'a> Run<'a> {
-    pub(crate) fn new(engine: &'a Engine) -> Self {
-        let mut run = Self { engine, state: engine.session.state(), task: engine.runtime.task() };
+    pub(crate) fn new(engine: &'a Engine, task: &Task) -> Self {
+        let mut run = Self { engine, state: engine.session.state(), task: task.clone() };
         run.unpin();
         run
     }
@@ -91,12 +93,7 @@ impl<'a> Run<'a> {
         let session = &self.engine.session;
         match plan {
             LogicalPlan::Dml(change) => self.change(&change).map(|rows| Rows::done(Some(rows))),
-            LogicalPlan::Copy(_) => {
-                let batches = self.collect(&plan)?;
-                let counts =
-                    batches.iter().filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
-                Ok(Rows::done(Some(counts.flatten().flatten().sum())))
-            }
+            LogicalPlan::Copy(copy) => self.copy(copy).map(|rows| Rows::done(Some(rows))),
             // DataFusion would keep it optimized, and a change is made from the plan as it was written.
             LogicalPlan::Statement(Statement::Prepare(prepare))
                 if matches!(*prepare.input, LogicalPlan::Dml(_)) =>

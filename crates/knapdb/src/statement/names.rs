@@ -71,6 +71,7 @@ impl Run<'_> {
             &mut statement,
             self.state.config_options().sql_parser.enable_ident_normalization,
         )?;
+        super::copy::settle_format(&mut statement);
         self.task.wait(async { Ok::<_, Error>(self.state.statement_to_plan(statement).await) })
     }
 

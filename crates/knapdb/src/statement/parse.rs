@@ -62,7 +62,8 @@ impl Tokens {
     }
 
     pub(super) fn parse(&self) -> Result<Statement> {
-        let builder = DFParserBuilder::new(self.all.clone()).with_dialect(&*self.dialect);
+        let builder =
+            DFParserBuilder::new(super::read_file::as_table_names(&self.all)?).with_dialect(&*self.dialect);
         let mut statements =
             builder.with_recursion_limit(self.recursion_limit).build()?.parse_statements()?;
         match (statements.pop_front(), statements.len()) {

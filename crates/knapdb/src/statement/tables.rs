@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::logical_expr::{CreateIndex, CreateMemoryTable, LogicalPlan};
+use knapdb_store::Survey;
 
 use super::Run;
 use crate::catalog::Catalog;
 use crate::provider::{KnapTable, Stored};
-use crate::{Error, Result, files};
+use crate::{Error, Result};
 
 impl Run<'_> {
     /// The old table of the name, if any, stays until the new one is whole.
@@ -25,8 +26,8 @@ impl Run<'_> {
         let is_declared = matches!(&*create.input, LogicalPlan::EmptyRelation(_));
         let field = |field: &Arc<Field>| (**field).clone().with_nullable(field.is_nullable() || !is_declared);
         let schema = Arc::new(Schema::new(rows.schema().fields().iter().map(field).collect::<Vec<_>>()));
-        files::check_names(&schema)?;
-        let stored = Stored::new(name, schema, &rows.collect::<Result<Vec<_>>>()?, &self.engine.indexer)?;
+        let stored =
+            Stored::new(name, schema, &rows.collect::<Result<Vec<_>>>()?, Survey::Now, &self.engine.indexer)?;
         let table = Arc::new(KnapTable::new(Stored {
             defaults: create.column_defaults.into_iter().collect(),
             ..stored

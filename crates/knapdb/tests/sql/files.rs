@@ -19,7 +19,7 @@ fn write(db: &Database, query: &str, path: &Path) {
 fn what_is_copied_out_loads_again_in_order() {
     let (db, folder) = (database(&[]), tempdir().unwrap());
     ask(&db, &format!("CREATE TABLE original AS {ROWS} ORDER BY id"));
-    for ending in ["parquet", "csv", "arrow"] {
+    for ending in ["parquet", "csv", "tsv", "json", "jsonl", "arrow"] {
         let path = folder.path().join(format!("My Data.{ending}"));
         write(&db, "SELECT * FROM original WHERE id % 1 = 0", &path);
         assert_eq!(db.load(&path).unwrap(), "my_data");
@@ -42,7 +42,8 @@ fn folders_and_globs_are_read_in_order_of_name() {
         assert_eq!(ask(&db, "SELECT x FROM t"), "1, 2");
     }
     fs::write(folder.path().join("c.csv"), "y\n3\n").unwrap();
-    assert!(db.load(folder.path()).unwrap_err().to_string().contains("c.csv\": its columns differ"));
+    db.load(Source::new(folder.path()).named("t")).unwrap();
+    assert_eq!(ask(&db, "SELECT x, y FROM t"), "1 NULL, 2 NULL, NULL 3");
 }
 
 #[test]
@@ -80,7 +81,6 @@ fn a_bad_file_is_named_with_its_fault_and_leaves_the_old_table() {
             Some(b"a,b\n1,2\n3,\"x\n5,6\n".to_vec()),
             "the quote that opens on line 3 is never closed",
         ),
-        ("twice.csv", Some(b"a,a\n1,2\n".to_vec()), "two columns are called \"a\""),
     ] {
         let path = folder.path().join(name);
         bytes.into_iter().for_each(|bytes| fs::write(&path, bytes).unwrap());
@@ -93,4 +93,60 @@ fn a_bad_file_is_named_with_its_fault_and_leaves_the_old_table() {
         );
         assert_eq!(ask(&db, "SELECT * FROM t"), "1");
     }
+}
+
+#[test]
+fn read_file_takes_options_and_each_reading_is_its_own_table() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    let path = folder.path().join("it's.csv");
+    fs::write(&path, "Day;Price\n01/02/2024;1,5\n").unwrap();
+    let call =
+        |options: &str| format!("READ_FILE('{}'{options})", path.display().to_string().replace('\'', "''"));
+    let warnings = db.query(&format!("SELECT * FROM {}", call(""))).unwrap().warnings().concat();
+    assert!(warnings.contains("date_order"), "{warnings}");
+    for (order, day) in [("dmy", "2024-02-01"), ("mdy", "2024-01-02")].repeat(3) {
+        let sql = format!(
+            "SELECT t.day, price FROM {} t WHERE price > 1",
+            call(&format!(", Date_Order => '{order}', header = true"))
+        );
+        assert_eq!(ask(&db, &sql), format!("{day} 1.5"));
+    }
+    for (options, cause) in
+        [(", sep => ';'", "delimiter"), (", 'x'", "option => 'value'"), (", header =>", "syntax error")]
+    {
+        let error = db.query(&format!("SELECT * FROM {}", call(options))).unwrap_err();
+        assert!(error.message().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_copy_that_fails_leaves_the_old_file_and_nothing_else() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    for name in ["a.csv", "a.json", "a.parquet", "new/a.csv"] {
+        let path = folder.path().join(name);
+        let old = fs::write(&path, "old").ok().map(|()| b"old".to_vec());
+        let sql = format!("COPY (SELECT 1 / (value - 50000) FROM range(60000)) TO '{}'", path.display());
+        assert!(db.query(&sql).unwrap_err().message().contains("zero"));
+        assert_eq!(fs::read(&path).ok(), old);
+    }
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 3);
+}
+
+#[test]
+fn a_partitioned_copy_loads_again() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    let path = folder.path().join("new [1]/parts");
+    let rows = "SELECT value AS v, 'k ' || (value % 2) AS k FROM range(5)";
+    ask(&db, &format!("COPY ({rows}) TO '{}/' STORED AS PARQUET PARTITIONED BY (k)", path.display()));
+    db.load(&path).unwrap();
+    assert_eq!(ask(&db, "SELECT k, sum(v) FROM parts GROUP BY k ORDER BY k"), "k 0 6, k 1 4");
+}
+
+#[test]
+fn formulas_can_be_kept_as_text() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    let path = folder.path().join("a.csv");
+    let rows = "SELECT * FROM (VALUES (-1, '=1+1'), (-3, 'a=b'), (-2, '@x')) AS t(n, \"=s\") ORDER BY n";
+    ask(&db, &format!("COPY ({rows}) TO '{}' OPTIONS (escape_formulas true)", path.display()));
+    assert_eq!(fs::read_to_string(path).unwrap(), "n,'=s\n-3,a=b\n-2,'@x\n-1,'=1+1\n");
 }
