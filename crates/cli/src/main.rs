@@ -2,20 +2,23 @@
 
 mod complete;
 mod demo;
+#[cfg(feature = "network")]
+mod network;
 mod output;
 mod session;
 mod shell;
+mod sources;
 
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
-use knapdb::Database;
 
 use crate::output::{Format, printable};
 use crate::session::Session;
+use crate::sources::Sources;
 
 /// SQL on Parquet, CSV, JSON, Arrow and Excel files, over columns that index themselves
 ///
@@ -24,9 +27,8 @@ use crate::session::Session;
 #[derive(Parser)]
 #[command(name = "knapdb", version, args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 struct Args {
-    /// A file, a folder, a glob or NAME=PATH, to load as a table
-    #[arg(value_name = "SOURCE")]
-    sources: Vec<PathBuf>,
+    #[command(flatten)]
+    sources: Sources,
     /// Run these statements
     #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
     command: Vec<String>,
@@ -36,12 +38,6 @@ struct Args {
     /// How to print results
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
-    /// Change a setting, such as threads=2 or budget=50ms
-    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_setting)]
-    set: Vec<(String, String)>,
-    /// Say how to read the sources, such as delimiter=';' or date_order=dmy
-    #[arg(long, value_name = "OPTION=VALUE", value_parser = parse_pair)]
-    read: Vec<(String, String)>,
     /// Print the time of each load and statement on standard error
     #[arg(long)]
     timer: bool,
@@ -53,15 +49,12 @@ struct Args {
 enum Command {
     /// Watch a made-up table index itself, beside plain scans
     Demo(demo::Args),
-}
-
-fn parse_pair(text: &str) -> Result<(String, String)> {
-    let (name, value) = text.split_once('=').context("write it as NAME=VALUE")?;
-    Ok((name.to_owned(), value.to_owned()))
-}
-
-fn parse_setting(text: &str) -> Result<(String, String)> {
-    parse_pair(text).map(|(name, value)| (name, value.trim_matches('\'').to_owned()))
+    /// Serve tables to PostgreSQL clients
+    #[cfg(feature = "network")]
+    Serve(network::ServeArgs),
+    /// Hold and index shares of the tables of a coordinator
+    #[cfg(feature = "network")]
+    Worker(network::WorkerArgs),
 }
 
 enum Input<'a> {
@@ -79,13 +72,16 @@ fn inputs<'a>(args: &'a Args, matches: &ArgMatches) -> Vec<Input<'a>> {
 }
 
 fn run(args: &Args, matches: &ArgMatches) -> Result<()> {
-    if let Some(Command::Demo(demo)) = &args.subcommand {
-        return demo::run(demo);
+    match &args.subcommand {
+        Some(Command::Demo(demo)) => return demo::run(demo),
+        #[cfg(feature = "network")]
+        Some(Command::Serve(serve)) => return network::serve(serve),
+        #[cfg(feature = "network")]
+        Some(Command::Worker(worker)) => return network::work(worker),
+        None => {}
     }
-    let db = Database::new()?;
-    args.set.iter().try_for_each(|(name, value)| db.set(name, value))?;
+    let db = args.sources.open(args.timer)?;
     let mut session = Session { db, format: args.format, timer: args.timer, max_table_rows: usize::MAX };
-    session.load_all(&args.sources, &args.read)?;
     let outcome = match &inputs(args, matches)[..] {
         [] if io::stdin().is_terminal() => shell::run(&mut session),
         [] => session.run_script(io::stdin().lock(), None),

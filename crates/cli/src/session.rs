@@ -1,18 +1,15 @@
-//! Loading sources and running scripts.
+//! Running scripts.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
-use knapdb::{Database, Script, ScriptStatement, Source};
+use anyhow::{Context, Result, anyhow};
+use knapdb::{Database, Script, ScriptStatement};
 
-use crate::output::{self, Format, printable};
+use crate::output::{self, Format};
 use crate::tell;
-
-const BAR_STEPS: u64 = 1000;
 
 pub(crate) struct Session {
     pub(crate) db: Database,
@@ -22,16 +19,7 @@ pub(crate) struct Session {
     pub(crate) max_table_rows: usize,
 }
 
-/// `NAME=PATH`, unless a file or folder has that very name.
-fn source(argument: &Path) -> Source {
-    let is_name = |name: &str| !name.is_empty() && !name.contains(['/', '\\', '*']);
-    match argument.to_str().and_then(|text| text.split_once('=')) {
-        Some((name, path)) if is_name(name) && !argument.exists() => Source::new(path).named(name),
-        _ => Source::new(argument),
-    }
-}
-
-fn warn(warning: &str) {
+pub(crate) fn warn(warning: &str) {
     tell(format_args!("warning: {warning}"));
 }
 
@@ -40,46 +28,6 @@ pub(crate) fn milliseconds(time: Duration) -> String {
 }
 
 impl Session {
-    pub(crate) fn load_all(&self, arguments: &[PathBuf], options: &[(String, String)]) -> Result<()> {
-        ensure!(
-            options.is_empty() || !arguments.is_empty(),
-            "--read is for sources named as arguments; in SQL, write read_file('path', option => 'value')"
-        );
-        let with_options =
-            |source| options.iter().fold(source, |source, (name, value)| Source::option(source, name, value));
-        let sources: Vec<_> = arguments.iter().map(|argument| with_options(source(argument))).collect();
-        let names: Vec<_> = sources.iter().map(|source| source.name().to_lowercase()).collect();
-        for (at, name) in names.iter().enumerate() {
-            if let Some(first) = names[..at].iter().position(|other| other == name) {
-                bail!(
-                    "{:?} and {:?} would both be the table {name}; name one with NAME=PATH",
-                    arguments[first],
-                    arguments[at]
-                );
-            }
-        }
-        sources.into_iter().try_for_each(|source| self.load(source))
-    }
-
-    fn load(&self, source: Source) -> Result<()> {
-        let (began, style) =
-            (Instant::now(), ProgressStyle::with_template("loading {msg} {wide_bar} {percent}%")?);
-        let bar = ProgressBar::new(BAR_STEPS)
-            .with_style(style)
-            .with_message(printable(&source.name()).into_owned());
-        let (moving, paused) = (bar.clone(), bar.clone());
-        let source = source.on_warning(move |warning| paused.suspend(|| warn(warning)));
-        let loaded = self
-            .db
-            .load(source.on_progress(move |done| moving.set_position((done * BAR_STEPS as f64) as u64)));
-        bar.finish_and_clear();
-        let name = loaded?;
-        if self.timer {
-            tell(format_args!("Loaded {name} in {}", milliseconds(began.elapsed())));
-        }
-        Ok(())
-    }
-
     pub(crate) fn run_file(&self, path: &Path) -> Result<()> {
         let file = File::open(path).with_context(|| format!("cannot read {path:?}"))?;
         self.run_script(BufReader::new(file), Some(path))

@@ -15,7 +15,7 @@ use knapdb_store::{IndexInfo, Indexer, Survey};
 use parking_lot::{Mutex, RwLock};
 
 use crate::provider::{KnapTable, Stored};
-use crate::runtime::{Runtime, Task};
+use crate::runtime::Task;
 use crate::source::Version;
 use crate::statement::source_named;
 use crate::{Error, Result, Source};
@@ -28,7 +28,6 @@ type Provider = Arc<dyn TableProvider>;
 pub(crate) struct Catalog {
     tables: Arc<Tables>,
     indexer: Arc<Indexer>,
-    runtime: Arc<Runtime>,
 }
 
 #[derive(Default)]
@@ -42,8 +41,8 @@ struct Tables {
 }
 
 impl Catalog {
-    pub(crate) fn new(indexer: &Arc<Indexer>, runtime: &Arc<Runtime>) -> Self {
-        Self { tables: Arc::default(), indexer: Arc::clone(indexer), runtime: Arc::clone(runtime) }
+    pub(crate) fn new(indexer: &Arc<Indexer>) -> Self {
+        Self { tables: Arc::default(), indexer: Arc::clone(indexer) }
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<Provider> {
@@ -65,13 +64,16 @@ impl Catalog {
 
     /// The table of the files that `name` stands for, read again if they have changed. `None` if it
     /// is no call of `read_file`, and no path that exists.
-    fn file(&self, name: &str, task: &Task) -> Result<Option<KnapTable>> {
-        let (source, version) = match source_named(name) {
-            Some(source) => (source.clone(), source.version()?),
-            None => match Source::new(name).version() {
-                Ok(version) if name.contains(['.', '/', '\\']) => (Source::new(name), version),
-                _ => return Ok(None),
-            },
+    fn file(&self, name: &str) -> Result<Option<KnapTable>> {
+        let call = source_named(name);
+        let Some(task) = Task::current().filter(|_| call.is_some() || name.contains(['.', '/', '\\'])) else {
+            return Ok(None);
+        };
+        task.check_files()?;
+        let source = call.clone().unwrap_or_else(|| Source::new(name));
+        let version = match source.version() {
+            Err(_) if call.is_none() => return Ok(None),
+            version => version?,
         };
         let known = || {
             self.tables
@@ -88,7 +90,7 @@ impl Catalog {
         if let Some(table) = known() {
             return Ok(Some(table));
         }
-        let loaded = source.read(&self.indexer.workers(), task)?;
+        let loaded = source.read(&self.indexer.workers(), &task)?;
         let stored = Stored::new(name, loaded.schema, &loaded.batches, Survey::Now, &self.indexer)?;
         self.tables.forget_files(|old| old.reading == version.reading);
         let table = KnapTable::new(Stored { version: Some(version), ..stored });
@@ -113,7 +115,7 @@ impl SchemaProvider for Catalog {
         Ok(match self.named(name) {
             Some(table) => Some(table),
             None if name.eq_ignore_ascii_case(INDEXES) => Some(Arc::new(Indexes::new(&self.tables)?)),
-            None => self.file(name, &self.runtime.current_task())?.map(|table| Arc::new(table) as Provider),
+            None => self.file(name)?.map(|table| Arc::new(table) as Provider),
         })
     }
 

@@ -3,26 +3,15 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchReader};
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::array::RecordBatchReader;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::ScalarValue;
-use datafusion::execution::SessionStateBuilder;
-use datafusion::prelude::{SessionConfig, SessionContext};
-use knapdb_kernels::Simd;
-use knapdb_store::{Indexer, Survey};
-use parking_lot::Mutex;
+use knapdb_store::Survey;
 
-use crate::catalog::Catalog;
+use crate::engine::Engine;
 use crate::error::guarded;
-use crate::join::UseKnapJoins;
-use crate::provider::{KnapTable, Stored};
-use crate::rules::{KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
-use crate::runtime::{Interrupt, Runtime, Task};
-use crate::settings::Settings;
-use crate::shapes::Shapes;
-use crate::sum::CheckedSum;
-use crate::{Error, ErrorKind, Result, Rows, Source, dictionaries, optimizer_rules, parameters, statement};
+use crate::runtime::{Interrupt, Task};
+use crate::{Error, Result, Rows, Source, dictionaries, parameters, statement};
 
 /// Tables in memory, and SQL over them.
 ///
@@ -30,18 +19,8 @@ use crate::{Error, ErrorKind, Result, Rows, Source, dictionaries, optimizer_rule
 /// Every method blocks until it is done; in async code, call it from a blocking task.
 #[derive(Clone)]
 pub struct Database {
-    engine: Arc<Engine>,
-    interrupt: Option<Interrupt>,
-}
-
-pub(crate) struct Engine {
-    pub(crate) session: SessionContext,
-    pub(crate) catalog: Arc<Catalog>,
-    pub(crate) indexer: Arc<Indexer>,
-    pub(crate) runtime: Arc<Runtime>,
-    pub(crate) shapes: Shapes,
-    pub(crate) settings: Arc<Mutex<Settings>>,
-    simd: Simd,
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) interrupt: Option<Interrupt>,
 }
 
 impl Database {
@@ -49,44 +28,19 @@ impl Database {
     ///
     /// It fails if threads cannot be started, or `KNAPDB_SIMD` names a back end that is not there.
     pub fn new() -> Result<Self> {
-        let simd = Simd::detect().map_err(|error| Error::new(ErrorKind::Setting, error))?;
-        let settings = Settings::default();
-        let indexer = Arc::new(Indexer::new(simd, settings.store.clone())?);
-        let runtime = Runtime::new(settings.store.threads)?;
-        let catalog = Arc::new(Catalog::new(&indexer, &runtime));
-
-        let mut config = SessionConfig::new()
-            .with_information_schema(true)
-            .with_target_partitions(settings.store.threads.get());
-        config.options_mut().sql_parser.collect_spans = true;
-        let names = config.options().catalog.clone();
-        let builder = SessionStateBuilder::new_with_default_features().with_config(config);
-        let (shapes, settings) = (Shapes::new(settings.cached_shapes), Arc::new(Mutex::new(settings)));
-        let builder = builder
-            .with_physical_optimizer_rules(UseKnapJoins::among_stock_rules(&settings, &indexer))
-            .with_analyzer_rule(Arc::new(ShieldLossyCasts))
-            .with_analyzer_rule(Arc::new(OrderFloatExtremes))
-            .with_physical_optimizer_rule(Arc::new(KeepTableOrder))
-            .with_optimizer_rules([mended_rules(), optimizer_rules()].concat());
-        let session = SessionContext::new_with_state(builder.build());
-        session.register_udaf(CheckedSum::default().into());
-        if let Some(default) = session.catalog(&names.default_catalog) {
-            default.register_schema(&names.default_schema, catalog.clone())?;
-        }
-        let engine = Arc::new(Engine { session, catalog, indexer, runtime, shapes, settings, simd });
-        Ok(Self { engine, interrupt: None })
+        Ok(Self { engine: Arc::new(Engine::new()?), interrupt: None })
     }
 
     /// Another handle, whose statements and loads can be stopped one by one. While one is waited
     /// for, the waiting thread calls `should_stop` about every 50 ms. If that is true, it fails with
-    /// [`ErrorKind::Cancelled`].
+    /// [`ErrorKind::Cancelled`](crate::ErrorKind::Cancelled).
     #[must_use]
     pub fn with_interrupt(&self, should_stop: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Some(Arc::new(should_stop)), ..self.clone() }
     }
 
-    fn task(&self) -> Task {
-        self.engine.runtime.task(self.interrupt.as_ref())
+    pub(crate) fn task(&self) -> Task {
+        self.engine.runtime.task(self.interrupt.as_ref(), self.engine.rights())
     }
 
     /// Reads a file, a folder or a glob into a table, which replaces any of that name. Returns the name.
@@ -148,11 +102,11 @@ impl Database {
 
     /// The value of a setting, as `SHOW knapdb.name` gives it.
     pub fn setting(&self, name: &str) -> Result<String> {
-        self.engine.settings.lock().get(name)
+        self.engine.setting(name)
     }
 
     /// Stops every statement and load that is running, and every [`Rows`] that is not yet read to
-    /// its end. They fail with [`ErrorKind::Cancelled`]; later ones are not affected.
+    /// its end. They fail with [`ErrorKind::Cancelled`](crate::ErrorKind::Cancelled); later ones are not affected.
     pub fn cancel(&self) {
         self.engine.runtime.cancel_all();
     }
@@ -165,50 +119,14 @@ impl Database {
     /// A table, for its schema or for use in your own DataFusion context.
     ///
     /// There it is read-only, sees this database's changes to it, and shares its indexes and
-    /// settings. Add [`optimizer_rules`] to that context as well.
+    /// settings. Add [`optimizer_rules`](crate::optimizer_rules) to that context as well.
     pub fn table(&self, name: &str) -> Result<Arc<dyn TableProvider>> {
         self.engine.catalog.named(name).ok_or_else(|| statement::unknown_table(&self.engine, name))
     }
 
     /// The instruction set that the kernels use: `avx512`, `avx2` or `portable`.
     pub fn simd(&self) -> &'static str {
-        self.engine.simd.name()
-    }
-
-    #[cfg(test)]
-    pub(crate) fn engine(&self) -> &Engine {
-        &self.engine
-    }
-}
-
-impl Engine {
-    fn add_table(
-        &self,
-        name: &str,
-        schema: SchemaRef,
-        batches: &[RecordBatch],
-        survey: Survey,
-    ) -> Result<()> {
-        let stored = Stored::new(name, schema, batches, survey, &self.indexer)?;
-        self.catalog.insert(name, Arc::new(KnapTable::new(stored)))?;
-        self.shapes.clear();
-        Ok(())
-    }
-
-    pub(crate) fn set(&self, name: &str, value: &str) -> Result<()> {
-        let mut current = self.settings.lock();
-        let mut settings = current.clone();
-        settings.set(name, value)?;
-        self.indexer.configure(settings.store.clone())?;
-        if settings.store.threads != current.store.threads {
-            let state = self.session.state_ref();
-            state.write().config_mut().options_mut().execution.target_partitions =
-                settings.store.threads.get();
-            self.shapes.clear();
-        }
-        self.shapes.resize(settings.cached_shapes);
-        *current = settings;
-        Ok(())
+        self.engine.indexer.workers().simd().name()
     }
 }
 

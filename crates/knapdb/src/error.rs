@@ -41,6 +41,8 @@ pub enum ErrorKind {
     Resources,
     /// [`Database::cancel`](crate::Database::cancel) was called.
     Cancelled,
+    /// A server does not let its clients do that.
+    Denied,
     /// A fault in KnapDB or a library under it.
     Internal,
 }

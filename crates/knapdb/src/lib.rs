@@ -21,13 +21,17 @@
 mod catalog;
 mod database;
 mod dictionaries;
+mod engine;
 mod error;
 mod exec;
+#[doc(hidden)]
+pub mod extend;
 mod filter;
 mod join;
 mod lexer;
 mod parameters;
 mod provider;
+mod rights;
 mod rows;
 mod rules;
 mod runtime;

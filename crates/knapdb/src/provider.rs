@@ -150,7 +150,8 @@ impl KnapTable {
         let pins = state.config().get_extension::<Pins>().unwrap_or_default();
         let lookup = conditions.and_then(|conditions| {
             let (filters, snapshot) = (bind(&conditions, &self.slots)?, pins.snapshot(&self.stored));
-            Some(Lookup { stored: Arc::clone(&self.stored), snapshot, conditions, filters })
+            let indexer = state.config().get_extension().unwrap_or_else(|| Arc::clone(&self.stored.indexer));
+            Some(Lookup { stored: Arc::clone(&self.stored), indexer, snapshot, conditions, filters })
         });
         lookup.ok_or_else(|| {
             internal_datafusion_err!("a filter that was claimed cannot be applied: {filters:?}")
@@ -214,6 +215,8 @@ impl TableProvider for KnapTable {
 #[derive(Clone)]
 pub(crate) struct Lookup {
     pub(crate) stored: Arc<Stored>,
+    /// With the settings of the session that asks.
+    pub(crate) indexer: Arc<Indexer>,
     pub(crate) snapshot: Arc<Snapshot>,
     pub(crate) filters: Vec<Filter>,
     conditions: Arc<[Condition]>,
@@ -224,6 +227,7 @@ impl Lookup {
     pub(crate) fn rebound(&self, slots: &[ScalarValue]) -> Option<Self> {
         Some(Self {
             stored: Arc::clone(&self.stored),
+            indexer: Arc::clone(&self.indexer),
             snapshot: self.stored.table.snapshot(),
             filters: bind(&self.conditions, slots)?,
             conditions: Arc::clone(&self.conditions),

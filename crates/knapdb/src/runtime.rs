@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::watch;
 
+use crate::rights::Rights;
 use crate::{Error, ErrorKind, Result};
 
 /// How often a statement asks whether it is interrupted.
@@ -41,6 +42,7 @@ struct TaskState {
     /// With the time when it is next asked.
     interrupt: Option<(Interrupt, Mutex<Instant>)>,
     is_interrupted: AtomicBool,
+    rights: Option<Rights>,
     warnings: Mutex<Vec<String>>,
 }
 
@@ -49,7 +51,7 @@ impl Runtime {
         let tokio = Builder::new_multi_thread()
             .worker_threads(threads.get())
             .thread_name("knapdb-sql")
-            .enable_time()
+            .enable_all()
             .build();
         let tokio = tokio.map_err(|error| {
             Error::new(ErrorKind::Resources, format_args!("cannot start a thread: {error}"))
@@ -61,20 +63,16 @@ impl Runtime {
         }))
     }
 
-    pub(crate) fn task(self: &Arc<Self>, interrupt: Option<&Interrupt>) -> Task {
+    pub(crate) fn task(self: &Arc<Self>, interrupt: Option<&Interrupt>, rights: Option<Rights>) -> Task {
         Task(Arc::new(TaskState {
             runtime: Arc::clone(self),
             cancel: self.cancel.subscribe(),
             interrupt: interrupt
                 .map(|check| (Arc::clone(check), Mutex::new(Instant::now() + CHECK_INTERVAL))),
             is_interrupted: AtomicBool::new(false),
+            rights,
             warnings: Mutex::default(),
         }))
-    }
-
-    /// The task that waits for the calling future, or else a new one.
-    pub(crate) fn current_task(self: &Arc<Self>) -> Task {
-        CURRENT.try_get().unwrap_or_else(|_| self.task(None))
     }
 
     pub(crate) fn cancel_all(&self) {
@@ -92,6 +90,15 @@ impl Drop for Runtime {
 }
 
 impl Task {
+    /// The one that waits for the calling future.
+    pub(crate) fn current() -> Option<Self> {
+        CURRENT.try_get().ok()
+    }
+
+    pub(crate) fn check_files(&self) -> Result<()> {
+        self.0.rights.map_or(Ok(()), Rights::check_files)
+    }
+
     pub(crate) fn is_cancelled(&self) -> bool {
         let TaskState { cancel, interrupt, is_interrupted, .. } = &*self.0;
         if let Some((check, due)) = interrupt

@@ -4,8 +4,9 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
-use knapdb_index::{GATHER_COST_ROWS, Strategy, Workers};
+use knapdb_index::{Budget, GATHER_COST_ROWS, Strategy, Workers};
 use knapdb_kernels::Simd;
+use parking_lot::RwLock;
 
 use crate::cover::Cover;
 use crate::index::ColumnIndex;
@@ -28,7 +29,19 @@ pub(crate) struct Context {
 /// The keeper of all indexes of a database.
 pub struct Indexer {
     registry: Arc<Registry>,
-    tuner: Tuner,
+    tuner: Arc<Tuner>,
+    own: RwLock<Option<OwnSettings>>,
+}
+
+/// What one user of an indexer may choose without touching anyone else's queries.
+#[derive(Clone, Copy)]
+pub struct OwnSettings {
+    /// Whether to leave the indexes aside.
+    pub is_scanning: bool,
+    /// As in [`Settings`].
+    pub budget: Budget,
+    /// As in [`Settings`].
+    pub min_index_rows: usize,
 }
 
 fn start_workers(simd: Simd, threads: NonZeroUsize) -> Result<Arc<Workers>, Error> {
@@ -39,7 +52,18 @@ impl Indexer {
     /// An indexer with no indexes yet.
     pub fn new(simd: Simd, settings: Settings) -> Result<Self, Error> {
         let registry = Registry::new(Context { workers: start_workers(simd, settings.threads)?, settings });
-        Ok(Self { tuner: Tuner::start(Arc::clone(&registry))?, registry })
+        Ok(Self { tuner: Arc::new(Tuner::start(Arc::clone(&registry))?), registry, own: RwLock::default() })
+    }
+
+    /// Another way to the same indexes, which can have [settings of its own](Self::choose).
+    #[must_use]
+    pub fn view(&self) -> Self {
+        Self { registry: Arc::clone(&self.registry), tuner: Arc::clone(&self.tuner), own: RwLock::default() }
+    }
+
+    /// Puts `own` above the shared settings, for the queries that come this way.
+    pub fn choose(&self, own: OwnSettings) {
+        *self.own.write() = Some(own);
     }
 
     /// The threads in force.
@@ -71,7 +95,11 @@ impl Indexer {
     }
 
     pub(crate) fn context(&self) -> Arc<Context> {
-        self.registry.context()
+        let shared = self.registry.context();
+        let Some(OwnSettings { is_scanning, budget, min_index_rows }) = *self.own.read() else { return shared };
+        let strategy = if is_scanning { Strategy::Scan } else { shared.settings.strategy };
+        let settings = Settings { strategy, budget, min_index_rows, ..shared.settings };
+        Arc::new(Context { settings, workers: Arc::clone(&shared.workers) })
     }
 
     /// Counts a query, which ages all demand.

@@ -30,7 +30,7 @@ mod value_set;
 pub use column::is_indexable;
 pub use error::Error;
 pub use index::IndexInfo;
-pub use indexer::Indexer;
+pub use indexer::{Indexer, OwnSettings};
 pub use keys::keys_of;
 pub use measure::{Stat, Total};
 pub use number::{f32_code, f64_code};

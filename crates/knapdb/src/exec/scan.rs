@@ -89,7 +89,7 @@ impl ScanExec {
                 top: self.top,
                 any_order: self.any_order,
             };
-            let (selection, report) = self.lookup.snapshot.select(request, &self.lookup.stored.indexer)?;
+            let (selection, report) = self.lookup.snapshot.select(request, &self.lookup.indexer)?;
             self.trace.record(report, partition);
             Ok(Arc::new(selection))
         };

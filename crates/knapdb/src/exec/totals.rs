@@ -103,11 +103,11 @@ impl TotalsExec {
                 }
             }
         }
-        let Lookup { snapshot, filters, stored, .. } = lookup;
+        let Lookup { snapshot, filters, indexer, .. } = lookup;
         let (groups, report) = match self.key {
-            Some(key) => snapshot.groups(filters, key, &aggregates, &stored.indexer)?,
+            Some(key) => snapshot.groups(filters, key, &aggregates, indexer)?,
             None => snapshot
-                .aggregate(filters, &aggregates, &stored.indexer)
+                .aggregate(filters, &aggregates, indexer)
                 .map(|(totals, report)| (vec![(Total::Null, totals)], report))?,
         };
         let (schema, mut next) = (self.schema(), 0);

@@ -46,6 +46,16 @@ impl UseKnapJoins {
         rules
     }
 
+    /// Has the rule that is among `rules` go by other settings.
+    pub(crate) fn replace_among(
+        rules: &mut [Arc<dyn PhysicalOptimizerRule + Send + Sync>],
+        settings: &Arc<Mutex<Settings>>,
+        indexer: &Arc<Indexer>,
+    ) {
+        let own = Arc::new(Self { settings: Arc::clone(settings), indexer: Arc::clone(indexer) });
+        rules.iter_mut().filter(|rule| rule.name() == own.name()).for_each(|rule| *rule = own.clone());
+    }
+
     fn replacement(&self, plan: &Plan, algorithm: Algorithm) -> Option<JoinExec> {
         let join =
             plan.downcast_ref::<HashJoinExec>().filter(|join| !join.null_aware && join.fetch().is_none())?;
@@ -125,6 +135,9 @@ impl PhysicalOptimizerRule for UseKnapJoins {
 
     fn optimize(&self, plan: Plan, _config: &ConfigOptions) -> Result<Plan> {
         let Some(algorithm) = self.settings.lock().join else { return Ok(plan) };
+        if plan.exists(|node| Ok(node.name() == crate::extend::REMOTE_OPERATOR))? {
+            return Ok(plan);
+        }
         let replace = |old: Plan, new: Option<JoinExec>| {
             Ok(new.map_or(Transformed::no(old), |new| Transformed::yes(Arc::new(new) as Plan)))
         };

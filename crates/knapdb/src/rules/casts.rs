@@ -19,7 +19,7 @@ use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, Optimizer
 
 use crate::filter::View;
 
-static SHIELD: LazyLock<Arc<ScalarUDF>> =
+pub(crate) static SHIELD: LazyLock<Arc<ScalarUDF>> =
     LazyLock::new(|| Arc::new(Shield(Signature::any(1, Volatility::Immutable)).into()));
 
 #[derive(Debug)]

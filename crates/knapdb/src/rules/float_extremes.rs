@@ -13,7 +13,7 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::functions_aggregate::min_max::{Max, Min};
-use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams};
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
@@ -22,6 +22,9 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion_functions_aggregate_common::aggregate::groups_accumulator::prim_op::PrimitiveGroupsAccumulator;
+
+pub(super) const FLOAT_MIN: &str = "float_min";
+pub(super) const FLOAT_MAX: &str = "float_max";
 
 #[derive(Debug)]
 pub(crate) struct OrderFloatExtremes;
@@ -44,7 +47,7 @@ impl AnalyzerRule for OrderFloatExtremes {
                     if (func.inner().is::<Min>() || func.inner().is::<Max>())
                         && params.args[0].get_type(&schema)?.is_floating() =>
                 {
-                    let func = Arc::new(FloatExtreme(func).into());
+                    let func = float_extreme(func);
                     Ok(Transformed::yes(Expr::AggregateFunction(AggregateFunction { func, params })))
                 }
                 other => Ok(Transformed::no(other)),
@@ -55,7 +58,12 @@ impl AnalyzerRule for OrderFloatExtremes {
     }
 }
 
-/// Stands in for DataFusion's `min` or `max`.
+/// What stands in for DataFusion's `min` or `max`. Results keep that name; plans have one of its own,
+/// by which a worker finds it.
+pub(crate) fn float_extreme(stock: Arc<AggregateUDF>) -> Arc<AggregateUDF> {
+    Arc::new(FloatExtreme(stock).into())
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct FloatExtreme(Arc<AggregateUDF>);
 
@@ -76,7 +84,15 @@ impl FloatExtreme {
 
 impl AggregateUDFImpl for FloatExtreme {
     fn name(&self) -> &str {
-        self.0.name()
+        if self.0.inner().is::<Max>() { FLOAT_MAX } else { FLOAT_MIN }
+    }
+
+    fn schema_name(&self, params: &AggregateFunctionParams) -> Result<String> {
+        self.0.schema_name(params)
+    }
+
+    fn display_name(&self, params: &AggregateFunctionParams) -> Result<String> {
+        self.0.display_name(params)
     }
 
     fn signature(&self) -> &Signature {

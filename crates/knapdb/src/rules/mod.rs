@@ -15,7 +15,8 @@ use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{Optimizer, OptimizerRule};
 
 pub(crate) use self::casts::{ShieldLossyCasts, unshielded};
-pub(crate) use self::float_extremes::OrderFloatExtremes;
+pub(crate) use self::float_extremes::{OrderFloatExtremes, float_extreme};
+pub(crate) use self::casts::SHIELD;
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::provider::KnapTable;
 

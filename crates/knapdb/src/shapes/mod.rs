@@ -10,7 +10,7 @@ mod literals;
 mod slots;
 mod template;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use datafusion::common::ScalarValue;
 use lru::LruCache;
@@ -18,14 +18,18 @@ use parking_lot::Mutex;
 
 use self::literals::Literals;
 use self::template::Template;
-use crate::database::Engine;
+use crate::engine::Engine;
 use crate::runtime::Task;
 use crate::{Result, Rows};
 
 /// Plans kept for one shape, for different types in its slots or other literals elsewhere.
 const MAX_TEMPLATES_A_SHAPE: usize = 8;
 
-pub(crate) struct Shapes(Mutex<Cache>);
+pub(crate) struct Shapes {
+    cache: Mutex<Cache>,
+    /// Every cache of plans over the same tables.
+    family: Arc<Mutex<Vec<Weak<Shapes>>>>,
+}
 
 struct Cache {
     shapes: LruCache<String, Shape>,
@@ -43,19 +47,38 @@ struct Shape {
 }
 
 impl Shapes {
-    pub(crate) fn new(capacity: usize) -> Self {
-        Self(Mutex::new(Cache { shapes: LruCache::unbounded(), capacity, generation: 0 }))
+    pub(crate) fn new(capacity: usize) -> Arc<Self> {
+        Self::in_family(capacity, Arc::default())
     }
 
-    /// Forgets every plan. It must follow any change to the tables' names or to the session.
+    /// Another, for another session over the same tables.
+    pub(crate) fn sibling(&self, capacity: usize) -> Arc<Self> {
+        Self::in_family(capacity, Arc::clone(&self.family))
+    }
+
+    fn in_family(capacity: usize, family: Arc<Mutex<Vec<Weak<Self>>>>) -> Arc<Self> {
+        let cache = Mutex::new(Cache { shapes: LruCache::unbounded(), capacity, generation: 0 });
+        let shapes = Arc::new(Self { cache, family: Arc::clone(&family) });
+        let mut members = family.lock();
+        members.retain(|member| member.strong_count() > 0);
+        members.push(Arc::downgrade(&shapes));
+        shapes
+    }
+
+    /// Has every session forget its plans. It must follow any change to the tables' names.
+    pub(crate) fn clear_all(&self) {
+        self.family.lock().iter().filter_map(Weak::upgrade).for_each(|member| member.clear());
+    }
+
+    /// Forgets every plan. It must follow any change to the session.
     pub(crate) fn clear(&self) {
-        let mut cache = self.0.lock();
+        let mut cache = self.cache.lock();
         cache.generation += 1;
         cache.shapes.clear();
     }
 
     pub(crate) fn resize(&self, capacity: usize) {
-        let mut cache = self.0.lock();
+        let mut cache = self.cache.lock();
         cache.capacity = capacity;
         cache.trim();
     }
@@ -70,7 +93,7 @@ impl Shapes {
     ) -> Option<Result<Rows>> {
         let (key, literals) = Literals::take_from(sql, parameters)?;
         let generation = {
-            let mut cache = self.0.lock();
+            let mut cache = self.cache.lock();
             let generation = cache.generation;
             let Some(shape) = cache.shapes.get_mut(&key) else {
                 cache.shapes.put(key, Shape { misses: 1, ..Shape::default() });
@@ -86,7 +109,7 @@ impl Shapes {
                 if template.is_current() {
                     return template.run(engine, task, &slots);
                 }
-                self.0.lock().shapes.pop(&key);
+                self.cache.lock().shapes.pop(&key);
                 return None;
             }
             shape.misses += 1;
@@ -94,7 +117,7 @@ impl Shapes {
         };
 
         let template = Arc::new(Template::plan(engine, task, sql, &literals)?);
-        let mut cache = self.0.lock();
+        let mut cache = self.cache.lock();
         if cache.generation == generation
             && let Some(shape) = cache.shapes.get_mut(&key)
         {

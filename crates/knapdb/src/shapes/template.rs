@@ -14,7 +14,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::literals::{Fixed, Literals};
 use super::slots;
-use crate::database::Engine;
+use crate::engine::Engine;
 use crate::exec::{ScanExec, TotalsExec};
 use crate::provider::{KnapTable, Lookup};
 use crate::runtime::Task;

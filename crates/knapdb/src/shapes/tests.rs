@@ -17,7 +17,7 @@ fn is_served(first: &str, last: &str, parameters: [&[ScalarValue]; 2]) -> bool {
     for _ in 0..2 {
         db.query_with(first, parameters[0]).unwrap();
     }
-    db.engine().shapes.run(db.engine(), &db.engine().runtime.task(None), last, parameters[1]).is_some()
+    db.engine.shapes.run(&db.engine, &db.task(), last, parameters[1]).is_some()
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn the_cache_is_bounded() {
         db.query(&format!("SELECT a AS c{} FROM t", round / 2)).unwrap();
         db.query(&format!("SELECT a FROM t LIMIT {}", 1 + round / 3)).unwrap();
     }
-    let cache = db.engine().shapes.0.lock();
+    let cache = db.engine.shapes.0.lock();
     assert_eq!(cache.shapes.len(), 3);
     assert_eq!(
         cache.shapes.iter().map(|(_, shape)| shape.templates.len()).max(),

@@ -9,7 +9,7 @@ use knapdb_store::Change;
 
 use super::changes::changeable;
 use super::unknown_table;
-use crate::database::Engine;
+use crate::engine::Engine;
 use crate::runtime::Task;
 use crate::{Error, ErrorKind, Result};
 

@@ -21,7 +21,7 @@ use datafusion::physical_plan::ExecutionPlan;
 pub(crate) use self::append::append;
 pub(crate) use self::parse::Tokens;
 pub(crate) use self::read_file::source_named;
-use crate::database::Engine;
+use crate::engine::Engine;
 use crate::error::hint;
 use crate::provider::Pins;
 use crate::runtime::Task;
@@ -43,6 +43,13 @@ pub(crate) fn run(engine: &Engine, task: &Task, sql: &str, parameters: &[ScalarV
     }
     let plan = run.plan(tokens, |_| {})?;
     run.execute(with_parameters(plan, parameters)?)
+}
+
+/// The plan of a statement that is not run.
+pub(crate) fn plan(engine: &Engine, task: &Task, sql: &str, parameters: usize) -> Result<LogicalPlan> {
+    let mut run = Run::new(engine, task);
+    let tokens = Tokens::new(&run.state, sql, parameters)?;
+    run.plan(tokens, |_| {})
 }
 
 pub(crate) fn with_parameters(plan: LogicalPlan, parameters: &[ScalarValue]) -> Result<LogicalPlan> {
@@ -91,6 +98,7 @@ impl<'a> Run<'a> {
 
     fn execute(&self, plan: LogicalPlan) -> Result<Rows> {
         let session = &self.engine.session;
+        self.engine.rights().map_or(Ok(()), |rights| rights.check_plan(&plan))?;
         match plan {
             LogicalPlan::Dml(change) => self.change(&change).map(|rows| Rows::done(Some(rows))),
             LogicalPlan::Copy(copy) => self.copy(copy).map(|rows| Rows::done(Some(rows))),
@@ -112,11 +120,12 @@ impl<'a> Run<'a> {
                 self.create_index(&index).map(|()| Rows::done(None))
             }
             LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
+                let is_shared = matches!(plan, LogicalPlan::Ddl(_));
                 let outcome = match plan {
                     LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => self.create_table(table),
                     _ => self.task.wait(session.execute_logical_plan(plan)).map(drop),
                 };
-                self.engine.shapes.clear();
+                if is_shared { self.engine.shapes.clear_all() } else { self.engine.shapes.clear() }
                 outcome.map(|()| Rows::done(None))
             }
             _ => self.rows(&plan),

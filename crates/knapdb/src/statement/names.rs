@@ -31,6 +31,9 @@ impl Run<'_> {
         mut edit: impl FnMut(&mut Statement),
     ) -> Result<LogicalPlan> {
         let mut statement = tokens.parse()?;
+        if self.engine.rights().is_some() {
+            crate::rights::check_depth(&statement, &tokens)?;
+        }
         let spellings = self.spellings(&statement, &tokens)?;
         let is_mixed = spellings.iter().any(|(lower, all)| all.iter().any(|spelling| spelling != lower));
         if !is_mixed || !self.state.config_options().sql_parser.enable_ident_normalization {

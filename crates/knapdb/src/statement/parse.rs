@@ -54,7 +54,7 @@ impl Tokens {
     }
 
     /// All but white space, comments and semicolons.
-    pub(super) fn significant(&self) -> impl Iterator<Item = &Token> {
+    pub(crate) fn significant(&self) -> impl Iterator<Item = &Token> {
         self.all
             .iter()
             .map(|token| &token.token)

@@ -7,7 +7,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::Tokens;
-use crate::database::Engine;
+use crate::engine::Engine;
 use crate::settings::Settings;
 use crate::{Error, Result, Rows};
 
@@ -54,8 +54,7 @@ fn text(token: &Token) -> String {
 }
 
 fn show<'a>(engine: &Engine, names: impl Iterator<Item = &'a str>) -> Result<Rows> {
-    let settings = engine.settings.lock();
-    let rows = names.map(|name| Ok((format!("knapdb.{}", name.to_lowercase()), settings.get(name)?)));
+    let rows = names.map(|name| Ok((format!("knapdb.{}", name.to_lowercase()), engine.setting(name)?)));
     let (names, values): (Vec<_>, Vec<_>) = rows.collect::<Result<_>>()?;
     let columns = [("name", names), ("value", values)]
         .map(|(name, cells)| (name, Arc::new(StringArray::from(cells)) as ArrayRef));

@@ -1,0 +1,176 @@
+//! One socket, from its first byte to its last, within the server's limits.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion_postgres::pgwire::api::auth::StartupHandler;
+use datafusion_postgres::pgwire::api::cancel::CancelHandler;
+use datafusion_postgres::pgwire::api::{ClientInfo, NoopHandler, PgWireConnectionState};
+use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
+use datafusion_postgres::pgwire::messages::PgWireFrontendMessage as Message;
+use datafusion_postgres::pgwire::messages::PgWireBackendMessage;
+use datafusion_postgres::pgwire::api::query::send_ready_for_query;
+use datafusion_postgres::pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec, negotiate_tls, process_message};
+use futures::{SinkExt, StreamExt};
+use tokio::io::{AsyncReadExt, Join, ReadHalf, Take, WriteHalf};
+use tokio::net::TcpStream;
+use tokio_util::codec::{Framed, FramedParts};
+
+use crate::Shared;
+use crate::client::{Client, Clock};
+use crate::errors::{self, fatal};
+use crate::extended::Prepared;
+use crate::login::Login;
+
+const LOGIN_TIME: Duration = Duration::from_secs(10);
+const MAX_LOGIN_BYTES: u64 = 1 << 16;
+/// A message may be this much longer than a statement, for its parameters. Past that, it is not
+/// read, and the connection ends.
+const MESSAGE_SLACK_BYTES: u64 = 16 << 20;
+/// For a last error to arrive, or for a statement that is out of time to say so.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// It reads only as much as it was last allowed.
+type Socket = Framed<Join<Take<ReadHalf<MaybeTls>>, WriteHalf<MaybeTls>>, PgWireMessageServerCodec<Arc<Prepared>>>;
+
+impl Shared {
+    /// `None` if `work` takes longer. A connection's thread stays outside the runtime, so that it may block.
+    async fn within<T>(&self, time: Option<Duration>, work: impl Future<Output = T>) -> Option<T> {
+        let Some(time) = time else { return Some(work.await) };
+        let limited = {
+            let _context = self.runtime.enter();
+            tokio::time::timeout(time, work)
+        };
+        limited.await.ok()
+    }
+}
+
+pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()> {
+    let tcp = tcp.into_std()?;
+    let clock = Arc::new(Clock::new(tcp.try_clone()?));
+    let tcp = {
+        let _context = shared.runtime.enter();
+        TcpStream::from_std(tcp)?
+    };
+    let negotiated = shared.within(Some(LOGIN_TIME), negotiate_tls(tcp, shared.tls.clone())).await;
+    let Some(old) = negotiated.transpose()?.flatten().map(Framed::into_parts) else { return Ok(()) };
+    let (reader, writer) = tokio::io::split(old.io);
+    let mut parts = FramedParts::new::<PgWireBackendMessage>(tokio::io::join(reader.take(MAX_LOGIN_BYTES), writer), old.codec);
+    (parts.read_buf, parts.write_buf) = (old.read_buf, old.write_buf);
+    let mut socket = Framed::from_parts(parts);
+
+    let outcome = match shared.within(Some(LOGIN_TIME), log_in(&mut socket, shared)).await {
+        Some(Ok(Some(_seat))) => {
+            let (process, secret) = socket.pid_and_secret_key();
+            let key = (process, secret.to_bytes().to_vec());
+            let mut clocks = shared.clocks.lock();
+            clocks.retain(|_, clock| clock.strong_count() > 0);
+            clocks.insert(key, Arc::downgrade(&clock));
+            drop(clocks);
+            converse(&mut socket, shared, Arc::new(Client::new(shared, clock))).await
+        }
+        Some(Err(error)) => Err(error),
+        _ => Ok(()),
+    };
+    let farewell = async {
+        if let Err(error) = outcome {
+            socket.send(PgWireBackendMessage::ErrorResponse(ErrorInfo::from(error).into())).await?;
+            // Closing with input unread would reset the connection, and lose the error.
+            socket.close().await?;
+            tokio::io::copy(socket.get_mut().reader_mut().get_mut(), &mut tokio::io::sink()).await?;
+        }
+        Ok(())
+    };
+    shared.within(Some(GRACE), farewell).await.unwrap_or(Ok(()))
+}
+
+/// The client's seat, unless it has left or only came to cancel. Any error ends the connection.
+async fn log_in<'a>(socket: &mut Socket, shared: &'a Shared) -> PgWireResult<Option<tokio::sync::SemaphorePermit<'a>>> {
+    let (login, mut seat) = (Login::new(shared.password.clone()), None);
+    while !matches!(socket.state(), PgWireConnectionState::ReadyForQuery) {
+        match socket.next().await.transpose()? {
+            None | Some(Message::Terminate(_)) => return Ok(None),
+            Some(Message::CancelRequest(request)) => {
+                shared.on_cancel_request(request).await;
+                return Ok(None);
+            }
+            Some(_) if shared.tls.is_some() && !socket.is_secure() => {
+                return Err(fatal(errors::NOT_AUTHORIZED, "this server requires TLS"));
+            }
+            Some(message) => {
+                seat = seat.or_else(|| shared.seats.try_acquire().ok());
+                if seat.is_none() {
+                    let most = shared.config.max_connections;
+                    return Err(fatal(errors::TOO_MANY_CONNECTIONS, format_args!("too many clients: --max-connections is {most}")));
+                }
+                login.on_startup(socket, message).await?;
+            }
+        }
+    }
+    Ok(seat)
+}
+
+async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>) -> PgWireResult<()> {
+    let (mut is_stopping, mut is_idle) = (shared.is_stopping.clone(), true);
+    let (statement_bytes, time) = (shared.config.max_statement_bytes, shared.config.statement_timeout.map(|time| time + GRACE));
+    loop {
+        socket.get_mut().reader_mut().set_limit(statement_bytes as u64 + MESSAGE_SLACK_BYTES);
+        let stopped = async {
+            _ = is_stopping.wait_for(|&is_stopping| is_stopping).await;
+            // The rest of a statement in several messages is likely on its way.
+            shared.within(Some(if is_idle { Duration::ZERO } else { GRACE }), std::future::pending::<()>()).await
+        };
+        let message = tokio::select! {
+            message = socket.next() => message,
+            _ = stopped => return Err(fatal(errors::SHUTTING_DOWN, "the server is shutting down")),
+        };
+        let message = match message {
+            Some(Ok(Message::Terminate(_))) => return Ok(()),
+            Some(Ok(_)) if is_idle && *shared.is_stopping.borrow() => {
+                return Err(fatal(errors::SHUTTING_DOWN, "the server is shutting down"));
+            }
+            Some(Ok(message)) => message,
+            _ if socket.get_ref().reader().limit() == 0 => {
+                return Err(fatal(errors::PAST_A_LIMIT, format_args!("a message is too long: --max-statement-bytes is {statement_bytes}")));
+            }
+            Some(Err(error)) => return Err(fatal(errors::PROTOCOL_VIOLATION, error)),
+            None => return Ok(()),
+        };
+        let is_extended = message.is_extended_query();
+        is_idle = matches!(message, Message::Query(_) | Message::Sync(_));
+        let (none, own) = (|| Arc::new(NoopHandler), || Arc::clone(&client));
+        let work = async {
+            let is_skipped = matches!(socket.state(), PgWireConnectionState::AwaitingSync);
+            let outcome = match if is_skipped { Ok(()) } else { client.admit(&message) } {
+                Ok(()) => process_message(message, socket, none(), own(), own(), none(), Arc::clone(shared)).await,
+                refused => refused,
+            };
+            match outcome {
+                Err(error) => report(socket, error, is_extended).await,
+                done => done,
+            }
+        };
+        let late = || fatal(errors::CANCELLED, "the client did not read its rows within the statement timeout");
+        shared.within(time, work).await.ok_or_else(late)??;
+    }
+}
+
+/// Unlike in PostgreSQL, an error spoils no transaction: the earlier statements have taken effect.
+async fn report(socket: &mut Socket, error: PgWireError, is_extended: bool) -> PgWireResult<()> {
+    if matches!(error, PgWireError::IoError(_)) {
+        return Err(error);
+    }
+    let info = ErrorInfo::from(error);
+    if info.is_fatal() {
+        return Err(PgWireError::UserError(Box::new(info)));
+    }
+    socket.send(PgWireBackendMessage::ErrorResponse(info.into())).await?;
+    if is_extended {
+        socket.set_state(PgWireConnectionState::AwaitingSync);
+        return Ok(());
+    }
+    socket.set_state(PgWireConnectionState::ReadyForQuery);
+    let status = socket.transaction_status();
+    send_ready_for_query(socket, status).await
+}
