@@ -1,0 +1,169 @@
+//! A sheet of a workbook, written out as CSV so that its header and types are found in the same way.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::io::Cursor;
+
+use bytes::Bytes;
+use calamine::{DataRef, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx};
+use chrono::{NaiveTime, TimeDelta};
+
+use crate::error::Cause;
+use crate::input::Input;
+use crate::job::Job;
+use crate::text::Text;
+use crate::types::{self, Mark, Reading, Readings};
+
+/// From here on a float is not exact to the last digit, and is written with an exponent.
+const EXACT_BELOW: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+const CELLS_PER_REPORT: usize = 1 << 14;
+
+type Workbook = Xlsx<Cursor<Bytes>>;
+
+/// The text of the sheet, and for each column the readings that would misread its numbers.
+pub(crate) fn render<'a>(input: &'a Input, job: &'a Job) -> Result<(Text<'a>, Vec<Readings>), Cause> {
+    let mut workbook = Workbook::new(Cursor::new(input.whole(job)?))
+        .map_err(|cause| format!("it is cut short or is not an .xlsx workbook ({cause})"))?;
+    let mut sheets = workbook.sheets_metadata().to_vec();
+    sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
+    let names: Vec<_> = sheets.iter().map(|sheet| &sheet.name).collect();
+    let sheet = if let Some(wanted) = &job.options.sheet {
+        let named = names.iter().find(|name| name.to_lowercase() == wanted.to_lowercase());
+        let numbered = || names.get(wanted.parse::<usize>().ok()?.checked_sub(1)?);
+        let name =
+            named.or_else(numbered).ok_or_else(|| format!("it has no sheet {wanted:?}, only {names:?}"))?;
+        Sheet::read(&mut workbook, name, job)?
+    } else {
+        // A sheet of one column before a wider one is more likely notes than data.
+        let mut best: Option<(&String, Sheet)> = None;
+        for visible in sheets.iter().filter(|sheet| sheet.visible == SheetVisible::Visible) {
+            let sheet = Sheet::read(&mut workbook, &visible.name, job)?;
+            let width = sheet.columns.len();
+            if best.as_ref().is_none_or(|(_, best)| width > best.columns.len()) {
+                best = Some((&visible.name, sheet));
+            }
+            if width > 1 {
+                break;
+            }
+        }
+        let (name, sheet) = best.ok_or("it has no visible sheet; set the option sheet")?;
+        let others: Vec<_> = names.iter().filter(|other| **other != name).collect();
+        if !others.is_empty() {
+            let warning = format!(
+                "the sheet {name:?} was read, and not {others:?}; to read another, set the option sheet"
+            );
+            job.warn(&input.path, warning);
+        }
+        sheet
+    };
+    if sheet.cells.is_empty() {
+        return Err("the sheet is empty".into());
+    }
+    job.advance(input.bytes)?;
+    let own = Reading::Number(job.options.decimal.unwrap_or(Mark::Point));
+    let misreadings = sheet
+        .columns
+        .values()
+        .map(|&has_fractions| types::readings(|reading| has_fractions && reading != own));
+    Ok((Text::rendered(input, job, sheet.csv()), misreadings.collect()))
+}
+
+#[derive(Default)]
+struct Sheet {
+    /// The row and column of each cell that is not empty, and where it is in `text`.
+    cells: Vec<((u32, u32), std::ops::Range<usize>)>,
+    text: String,
+    /// The columns in use, and whether each has a number with a fraction.
+    columns: BTreeMap<u32, bool>,
+}
+
+impl Sheet {
+    fn read(workbook: &mut Workbook, name: &str, job: &Job) -> Result<Self, Cause> {
+        let damaged = |cause| format!("the sheet {name:?} is damaged ({cause})");
+        let (mut reader, mut sheet) =
+            (workbook.worksheet_cells_reader(name).map_err(damaged)?, Self::default());
+        while let Some(cell) = reader.next_cell().map_err(damaged)? {
+            let start = sheet.text.len();
+            write_cell(&mut sheet.text, cell.get_value(), job.options.decimal.unwrap_or(Mark::Point))?;
+            if sheet.text.len() > start {
+                let has_fraction = matches!(cell.get_value(), DataRef::Float(value) if value.fract() != 0.0);
+                *sheet.columns.entry(cell.get_position().1).or_default() |= has_fraction;
+                sheet.cells.push((cell.get_position(), start..sheet.text.len()));
+                if sheet.cells.len() % CELLS_PER_REPORT == 0 {
+                    job.advance(0)?;
+                }
+            }
+        }
+        sheet.cells.sort_by_key(|(place, _)| *place);
+        match sheet.cells.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+            Some(pair) => {
+                Err(format!("row {} of the sheet {name:?} has a cell twice", pair[0].0.0 + 1).into())
+            }
+            None => Ok(sheet),
+        }
+    }
+
+    /// Each row keeps its number as a line.
+    fn csv(&self) -> String {
+        let (mut csv, mut line) = (String::with_capacity(self.text.len() + self.cells.len()), 0);
+        let empty_row = ",".repeat(self.columns.len() - 1) + "\n";
+        for cells in self.cells.chunk_by(|(a, _), (b, _)| a.0 == b.0) {
+            let ((row, _), _) = cells[0];
+            (line..row).for_each(|_| csv.push_str(&empty_row));
+            line = row + 1;
+            let mut cells = cells.iter().peekable();
+            for &column in self.columns.keys() {
+                if let Some((_, place)) = cells.next_if(|((_, own), _)| *own == column) {
+                    csv.push_str(&self.text[place.clone()]);
+                }
+                csv.push(',');
+            }
+            csv.pop();
+            csv.push('\n');
+        }
+        csv
+    }
+}
+
+fn write_cell(csv: &mut String, value: &DataRef, mark: Mark) -> std::fmt::Result {
+    let mut write_text = |text: &str| match text.contains([',', '"', '\n', '\r']) {
+        true => write!(csv, "\"{}\"", text.replace('"', "\"\"")),
+        false => csv.write_str(text),
+    };
+    match value {
+        DataRef::Empty => Ok(()),
+        DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => write_text(text),
+        DataRef::SharedString(text) => write_text(text),
+        DataRef::Float(value) => {
+            let number = if value.abs() < EXACT_BELOW { value.to_string() } else { format!("{value:e}") };
+            write_text(&if mark == Mark::Comma { number.replace('.', ",") } else { number })
+        }
+        DataRef::Int(value) => write!(csv, "{value}"),
+        DataRef::Bool(value) => write!(csv, "{value}"),
+        DataRef::Error(error) => write!(csv, "{error}"),
+        DataRef::DateTime(time) => write_time(csv, time),
+    }
+}
+
+fn write_time(csv: &mut String, time: &ExcelDateTime) -> std::fmt::Result {
+    let has_date = time.is_datetime() && time.as_f64() >= 1.0;
+    match (time.as_datetime().filter(|_| has_date), time.as_duration()) {
+        (Some(moment), _) if moment.time() == NaiveTime::MIN => write!(csv, "{}", moment.date()),
+        (Some(moment), _) => write!(csv, "{moment}"),
+        (None, Some(span)) => {
+            let (sign, span) = (if span < TimeDelta::zero() { "-" } else { "" }, span.abs());
+            write!(
+                csv,
+                "{sign}{:02}:{:02}:{:02}",
+                span.num_hours(),
+                span.num_minutes() % 60,
+                span.num_seconds() % 60
+            )?;
+            match span.subsec_millis() {
+                0 => Ok(()),
+                millis => write!(csv, ".{millis:03}"),
+            }
+        }
+        (None, None) => write!(csv, "{}", time.as_f64()),
+    }
+}
