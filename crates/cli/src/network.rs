@@ -73,7 +73,8 @@ fn stop_signal(runtime: &Runtime) -> Result<impl Future<Output = ()> + use<>> {
     #[cfg(unix)]
     let mut next = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         async move || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
     };
     #[cfg(not(unix))]
@@ -105,7 +106,8 @@ pub(crate) fn serve(args: &ServeArgs) -> Result<()> {
         rights: Rights { changes: !args.read_only, files: args.allow_files, settings: args.allow_settings },
         max_connections: args.max_connections,
         max_statement_bytes: args.max_statement_bytes,
-        statement_timeout: (args.statement_timeout > 0).then(|| Duration::from_secs(args.statement_timeout.into())),
+        statement_timeout: (args.statement_timeout > 0)
+            .then(|| Duration::from_secs(args.statement_timeout.into())),
     })?;
     let (db, address) = (args.sources.open(false)?, server.address()?);
     let runtime = Builder::new_current_thread().enable_all().build()?;
@@ -122,7 +124,8 @@ pub(crate) fn serve(args: &ServeArgs) -> Result<()> {
 }
 
 pub(crate) fn work(args: &WorkerArgs) -> Result<()> {
-    let worker = Worker::bind(args.settings.open()?, &args.listen, &args.allow, secret("KNAPDB_TOKEN")?.as_deref())?;
+    let worker =
+        Worker::bind(args.settings.open()?, &args.listen, &args.allow, secret("KNAPDB_TOKEN")?.as_deref())?;
     let runtime = Runtime::new()?;
     let stop = stop_signal(&runtime)?;
     tell(format_args!("Reading only under {:?}", args.allow));
@@ -130,7 +133,12 @@ pub(crate) fn work(args: &WorkerArgs) -> Result<()> {
     finish(runtime, worker.run(stop))
 }
 
-pub(crate) fn spread(db: &Database, workers: &[String], tables: &[(String, &Path)], options: &[(String, String)]) -> Result<()> {
+pub(crate) fn spread(
+    db: &Database,
+    workers: &[String],
+    tables: &[(String, &Path)],
+    options: &[(String, String)],
+) -> Result<()> {
     let mut coordinator = Coordinator::new(db, workers, secret("KNAPDB_TOKEN")?.as_deref())?;
     coordinator.losses().iter().for_each(|loss| warn(&format!("worker {loss}")));
     for (name, path) in tables {

@@ -85,7 +85,11 @@ impl Sources {
         let names: Vec<_> = tables.iter().map(|(name, _)| name.to_lowercase()).collect();
         for (at, name) in names.iter().enumerate() {
             if let Some(first) = names[..at].iter().position(|other| other == name) {
-                bail!("{:?} and {:?} would both be the table {name}; name one with NAME=PATH", self.sources[first], self.sources[at]);
+                bail!(
+                    "{:?} and {:?} would both be the table {name}; name one with NAME=PATH",
+                    self.sources[first],
+                    self.sources[at]
+                );
             }
         }
         Ok(tables)

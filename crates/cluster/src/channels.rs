@@ -40,7 +40,9 @@ impl Channels {
     pub(crate) fn admit(&self, call: tonic::Request<()>) -> Result<tonic::Request<()>, tonic::Status> {
         let given = call.metadata().get(AUTHORIZATION.as_str()).map_or(&[][..], |value| value.as_bytes());
         match &self.token {
-            Some(token) if !bool::from(token.as_bytes().ct_eq(given)) => Err(tonic::Status::unauthenticated(WRONG_TOKEN)),
+            Some(token) if !bool::from(token.as_bytes().ct_eq(given)) => {
+                Err(tonic::Status::unauthenticated(WRONG_TOKEN))
+            }
             _ => Ok(call),
         }
     }
@@ -49,12 +51,22 @@ impl Channels {
 #[async_trait]
 impl ChannelResolver for Channels {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
-        let endpoint = Channel::from_shared(url.to_string()).map_err(|cause| exec_datafusion_err!("{url}: {cause}"))?;
-        let connect = || endpoint.connect_timeout(PATIENCE).http2_keep_alive_interval(PING_INTERVAL).keep_alive_timeout(PATIENCE).connect_lazy();
-        let (channel, token) = (self.open.lock().entry(url.clone()).or_insert_with(connect).clone(), self.token.clone());
-        Ok(create_worker_client(BoxCloneSyncChannel::new(channel.map_request(move |mut call: Request<Body>| {
-            call.headers_mut().extend(token.clone().map(|token| (AUTHORIZATION, token)));
-            call
-        }))))
+        let endpoint =
+            Channel::from_shared(url.to_string()).map_err(|cause| exec_datafusion_err!("{url}: {cause}"))?;
+        let connect = || {
+            endpoint
+                .connect_timeout(PATIENCE)
+                .http2_keep_alive_interval(PING_INTERVAL)
+                .keep_alive_timeout(PATIENCE)
+                .connect_lazy()
+        };
+        let (channel, token) =
+            (self.open.lock().entry(url.clone()).or_insert_with(connect).clone(), self.token.clone());
+        Ok(create_worker_client(BoxCloneSyncChannel::new(channel.map_request(
+            move |mut call: Request<Body>| {
+                call.headers_mut().extend(token.clone().map(|token| (AUTHORIZATION, token)));
+                call
+            },
+        ))))
     }
 }

@@ -50,7 +50,9 @@ impl Coordinator {
         let mut state = state.write();
         // Its result is state that two operators share. As a join, it can span machines.
         state.config_mut().options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
-        *state = SessionStateBuilder::new_from_existing(state.clone()).with_query_planner(Arc::new(Planner(Arc::clone(&members)))).build();
+        *state = SessionStateBuilder::new_from_existing(state.clone())
+            .with_query_planner(Arc::new(Planner(Arc::clone(&members))))
+            .build();
         Ok(Self { db: db.clone(), members, storage: Arc::default(), tables: Vec::new() })
     }
 
@@ -61,15 +63,29 @@ impl Coordinator {
 
     /// Has the workers load the files at `path`, a path or an `s3://` URL, as the table `name`.
     /// Returns their warnings.
-    pub fn spread(&mut self, name: &str, path: &Path, options: &[(String, String)]) -> Result<BTreeSet<String>> {
+    pub fn spread(
+        &mut self,
+        name: &str,
+        path: &Path,
+        options: &[(String, String)],
+    ) -> Result<BTreeSet<String>> {
         let written = path.to_str().with_context(|| format!("{path:?} is not named in UTF-8"))?;
-        let root = if written.starts_with(S3) { written.into() } else { std::path::absolute(path)?.to_string_lossy().into_owned() };
-        let files = Files::new(Origin { table: name.into(), root, options: options.iter().cloned().collect() }, &self.storage);
+        let root = if written.starts_with(S3) {
+            written.into()
+        } else {
+            std::path::absolute(path)?.to_string_lossy().into_owned()
+        };
+        let files = Files::new(
+            Origin { table: name.into(), root, options: options.iter().cloned().collect() },
+            &self.storage,
+        );
         let session = extend::session(&self.db);
         session.register_table(FACTS, SpreadTable::facts(vec![Arc::clone(&files)]))?;
 
         let (mut columns, mut rows, mut warnings) = (Vec::new(), 0, BTreeSet::new());
-        for batch in self.db.query(&format!("SELECT path, columns, warnings, rows FROM {FACTS} ORDER BY path"))? {
+        for batch in
+            self.db.query(&format!("SELECT path, columns, warnings, rows FROM {FACTS} ORDER BY path"))?
+        {
             let batch = batch?;
             let [paths, own, doubts] = [0, 1, 2].map(|column| batch.column(column).as_string::<i32>());
             for row in 0..batch.num_rows() {
@@ -78,7 +94,10 @@ impl Coordinator {
                 rows += batch.column(3).as_primitive::<Int64Type>().value(row) as usize;
             }
         }
-        session.register_table(knapdb::datafusion::common::TableReference::bare(name), SpreadTable::rows(Arc::clone(&files), columns, rows)?)?;
+        session.register_table(
+            knapdb::datafusion::common::TableReference::bare(name),
+            SpreadTable::rows(Arc::clone(&files), columns, rows)?,
+        )?;
         self.tables.push(files);
         session.register_table(FACTS, SpreadTable::facts(self.tables.clone()))?;
         Ok(warnings)

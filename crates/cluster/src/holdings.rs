@@ -48,7 +48,8 @@ impl Holdings {
             true => Ok(PathBuf::from(place)),
             false => Path::new(place).canonicalize().with_context(|| format!("cannot allow {place:?}")),
         };
-        let (allowed, state) = (allowed.iter().map(resolved).collect::<Result<_>>()?, extend::session(&db).state());
+        let (allowed, state) =
+            (allowed.iter().map(resolved).collect::<Result<_>>()?, extend::session(&db).state());
         let (storage, shares, loads) = Default::default();
         Ok(Arc::new(Self { db, state, allowed, storage, shares, loads }))
     }
@@ -64,7 +65,9 @@ impl Holdings {
             }
             let (loading, used) = shares.entry(key.clone()).or_insert_with(|| {
                 let task = tokio::spawn(Arc::clone(self).load(origin.clone(), share.clone()));
-                let loaded = task.map(|done| done.map_err(Into::into).flatten().map(Arc::new).map_err(|cause| format!("{cause:#}")));
+                let loaded = task.map(|done| {
+                    done.map_err(Into::into).flatten().map(Arc::new).map_err(|cause| format!("{cause:#}"))
+                });
                 (loaded.boxed().shared(), Instant::now())
             });
             *used = Instant::now();
@@ -75,7 +78,11 @@ impl Holdings {
 
     /// It says the same of a file that is missing, so that nothing is learnt of what lies outside.
     fn check_allowed(&self, file: &str) -> Result<()> {
-        let resolved = if file.starts_with(S3) { Some(PathBuf::from(file)).filter(|_| !file.split('/').any(|part| part == "..")) } else { Path::new(file).canonicalize().ok() };
+        let resolved = if file.starts_with(S3) {
+            Some(PathBuf::from(file)).filter(|_| !file.split('/').any(|part| part == ".."))
+        } else {
+            Path::new(file).canonicalize().ok()
+        };
         ensure!(
             resolved.is_some_and(|resolved| self.allowed.iter().any(|place| resolved.starts_with(place))),
             "a worker cannot read {file:?}: it is missing there, or not under that worker's --allow"
@@ -89,14 +96,24 @@ impl Holdings {
         let read = move || {
             let (mut options, _busy) = (Options::default(), extend::busy(&self.db));
             origin.options.iter().try_for_each(|(name, value)| options.set(name, value))?;
-            let loaded = knapdb_files::load_part(&fetched.root, &fetched.file, share.row_groups.clone(), &options, &extend::workers(&self.db));
+            let loaded = knapdb_files::load_part(
+                &fetched.root,
+                &fetched.file,
+                share.row_groups.clone(),
+                &options,
+                &extend::workers(&self.db),
+            );
             fetched.check(&share)?;
             // Once more, in case a link was turned meanwhile.
             self.check_allowed(&share.file)?;
             let (loaded, name) = (loaded?, format!("share_{}", self.loads.fetch_add(1, Ordering::Relaxed)));
             let rows = loaded.batches.iter().map(|batch| batch.num_rows()).sum();
-            self.db.register(&name, RecordBatchIterator::new(loaded.batches.into_iter().map(Ok), loaded.schema))?;
-            let table = extend::session(&self.db).deregister_table(name)?.context("a share's table has vanished")?;
+            self.db.register(
+                &name,
+                RecordBatchIterator::new(loaded.batches.into_iter().map(Ok), loaded.schema),
+            )?;
+            let table =
+                extend::session(&self.db).deregister_table(name)?.context("a share's table has vanished")?;
             Ok(Held { table, rows, warnings: loaded.warnings })
         };
         tokio::task::spawn_blocking(read).await?

@@ -37,8 +37,13 @@ impl Members {
     }
 
     pub(crate) fn alive(&self) -> Result<Vec<Url>> {
-        let alive: Vec<_> = self.all.iter().filter(|url| !self.lost.lock().contains_key(url)).cloned().collect();
-        if alive.is_empty() { exec_err!("no worker can be used: {}", self.losses().join("; ")) } else { Ok(alive) }
+        let alive: Vec<_> =
+            self.all.iter().filter(|url| !self.lost.lock().contains_key(url)).cloned().collect();
+        if alive.is_empty() {
+            exec_err!("no worker can be used: {}", self.losses().join("; "))
+        } else {
+            Ok(alive)
+        }
     }
 
     pub(crate) fn losses(&self) -> Vec<String> {
@@ -48,12 +53,22 @@ impl Members {
     /// Asks each of `workers` whether it is there, and says whether all are.
     pub(crate) async fn call(&self, workers: &[Url]) -> bool {
         let ask = async |url: &Url| {
-            let info = async { self.channels.get_worker_client_for_url(url).await?.get_worker_info(GetWorkerInfoRequest {}).await };
-            let answer = tokio::time::timeout(PATIENCE, info).await.unwrap_or_else(|_| Err(exec_datafusion_err!("timed out")));
+            let info = async {
+                self.channels
+                    .get_worker_client_for_url(url)
+                    .await?
+                    .get_worker_info(GetWorkerInfoRequest {})
+                    .await
+            };
+            let answer = tokio::time::timeout(PATIENCE, info)
+                .await
+                .unwrap_or_else(|_| Err(exec_datafusion_err!("timed out")));
             let reason = match answer {
                 Ok(info) if info.version == VERSION => None,
                 Ok(info) => Some(format!("runs version {:?}, and not {VERSION}", info.version)),
-                Err(cause) if cause.to_string().contains(WRONG_TOKEN) => Some("has another KNAPDB_TOKEN".into()),
+                Err(cause) if cause.to_string().contains(WRONG_TOKEN) => {
+                    Some("has another KNAPDB_TOKEN".into())
+                }
                 Err(_) => Some("does not answer".into()),
             };
             let mut lost = self.lost.lock();

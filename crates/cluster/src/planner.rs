@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion_distributed::{
-    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, DistributedLeafExec, RouteTasksEvent,
-    RouteTasksEventResponse, ScaleUpLeafNodeEvent, ScaleUpLeafNodeEventResponse, SessionStateBuilderExt, WorkerResolver,
+    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, DistributedLeafExec,
+    RouteTasksEvent, RouteTasksEventResponse, ScaleUpLeafNodeEvent, ScaleUpLeafNodeEventResponse,
+    SessionStateBuilderExt, WorkerResolver,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use knapdb::arrow::array::RecordBatch;
@@ -16,14 +17,17 @@ use knapdb::datafusion::common::{DataFusionError, Result, exec_datafusion_err, i
 use knapdb::datafusion::datasource::memory::MemorySourceConfig;
 use knapdb::datafusion::datasource::source_as_provider;
 use knapdb::datafusion::execution::context::QueryPlanner;
-use knapdb::datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext};
+use knapdb::datafusion::execution::{
+    SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext,
+};
 use knapdb::datafusion::logical_expr::LogicalPlan;
 use knapdb::datafusion::physical_expr::PhysicalExpr;
 use knapdb::datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use knapdb::datafusion::physical_plan::repartition::RepartitionExec;
 use knapdb::datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use knapdb::datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, collect_partitioned, execute_stream,
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, collect_partitioned,
+    execute_stream,
 };
 use knapdb::datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use knapdb::extend;
@@ -76,14 +80,23 @@ impl fmt::Debug for Planner {
 impl QueryPlanner for Planner {
     async fn create_physical_plan(&self, logical: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
         let is_spread = |node: &LogicalPlan| matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<SpreadTable>()));
-        let search = logical.apply_with_subqueries(|node| Ok(if is_spread(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue }))?;
+        let search = logical.apply_with_subqueries(|node| {
+            Ok(if is_spread(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        })?;
         if search != TreeNodeRecursion::Stop || matches!(logical, LogicalPlan::Explain(_)) {
             return DefaultPhysicalPlanner::default().create_physical_plan(logical, session).await;
         }
-        let state = session.as_any().downcast_ref::<SessionState>().ok_or_else(|| internal_datafusion_err!("a session has no state"))?;
+        let state = session
+            .as_any()
+            .downcast_ref::<SessionState>()
+            .ok_or_else(|| internal_datafusion_err!("a session has no state"))?;
         Ok(Arc::new(ClusterExec {
             properties: properties(Arc::clone(logical.schema().inner()), 1),
-            query: Arc::new(Query { logical: logical.clone(), state: state.clone(), members: Arc::clone(&self.0) }),
+            query: Arc::new(Query {
+                logical: logical.clone(),
+                state: state.clone(),
+                members: Arc::clone(&self.0),
+            }),
         }))
     }
 }
@@ -105,7 +118,8 @@ impl Query {
             }
             let alive = self.members.alive()?;
             let attempt = async {
-                let mut rows = self.start(&alive).await?.try_filter(|batch| std::future::ready(batch.num_rows() > 0));
+                let mut rows =
+                    self.start(&alive).await?.try_filter(|batch| std::future::ready(batch.num_rows() > 0));
                 Ok((rows.try_next().await?, rows))
             };
             match attempt.await {
@@ -130,7 +144,13 @@ impl Query {
         if self.members.call(used).await {
             return (cause, false);
         }
-        (exec_datafusion_err!("the result is not whole, so run the statement again: worker {}", self.members.losses().join("; ")), true)
+        (
+            exec_datafusion_err!(
+                "the result is not whole, so run the statement again: worker {}",
+                self.members.losses().join("; ")
+            ),
+            true,
+        )
     }
 
     async fn start(&self, alive: &[Url]) -> Result<SendableRecordBatchStream> {
@@ -154,7 +174,9 @@ impl Query {
             Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
         });
         config.set_distributed_route_tasks_handler(move |event: RouteTasksEvent| {
-            Some(Ok(RouteTasksEventResponse::new(routed.0.iter().cycle().take(event.task_count).cloned().collect())))
+            Some(Ok(RouteTasksEventResponse::new(
+                routed.0.iter().cycle().take(event.task_count).cloned().collect(),
+            )))
         });
         // Such a filter is state that two operators share, and they may now be on different machines.
         config.options_mut().set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
@@ -170,8 +192,13 @@ impl Query {
 }
 
 async fn in_stages(plan: &Plan, logical: &LogicalPlan, state: &SessionState) -> Result<Plan> {
-    let mut builder = SessionStateBuilder::new().with_query_planner(Arc::new(Ready(Arc::clone(plan)))).with_distributed_planner();
-    let planner = builder.query_planner().take().ok_or_else(|| internal_datafusion_err!("there is no distributed planner"))?;
+    let mut builder = SessionStateBuilder::new()
+        .with_query_planner(Arc::new(Ready(Arc::clone(plan))))
+        .with_distributed_planner();
+    let planner = builder
+        .query_planner()
+        .take()
+        .ok_or_else(|| internal_datafusion_err!("there is no distributed planner"))?;
     planner.create_physical_plan(logical, state).await
 }
 
@@ -181,7 +208,10 @@ fn in_own_stage(node: Plan) -> Result<Transformed<Plan>> {
         return Ok(Transformed::no(node));
     }
     let partitioning = Partitioning::RoundRobinBatch(node.properties().partitioning.partition_count());
-    Ok(Transformed::yes(Arc::new(RepartitionExec::try_new(Arc::new(CoalescePartitionsExec::new(node)), partitioning)?)))
+    Ok(Transformed::yes(Arc::new(RepartitionExec::try_new(
+        Arc::new(CoalescePartitionsExec::new(node)),
+        partitioning,
+    )?)))
 }
 
 /// `plan`, with the rows that it reads of the coordinator's own tables in place of their operators.

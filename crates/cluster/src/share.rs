@@ -31,7 +31,8 @@ impl Share {
     /// to Increase Hit Rates", 1998). Losing any other worker does not move it.
     pub(crate) fn home(&self, workers: &[Url]) -> usize {
         let score = |worker: &Url| {
-            let mut hash = XxHash64::with_seed(self.row_groups.as_ref().map_or(0, |groups| groups.start as u64));
+            let mut hash =
+                XxHash64::with_seed(self.row_groups.as_ref().map_or(0, |groups| groups.start as u64));
             [worker.as_str(), &self.file].iter().for_each(|text| hash.write(text.as_bytes()));
             hash.finish()
         };
@@ -44,7 +45,11 @@ fn shares_spread_evenly_and_only_a_lost_worker_s_move() {
     let workers: Vec<Url> = (1..=4).map(|port| format!("http://host:{port}").parse().unwrap()).collect();
     let mut counts = [0; 4];
     for number in 0..4000 {
-        let share = Share { file: format!("/{}", number / 40), row_groups: Some(number % 40..40), version: String::new() };
+        let share = Share {
+            file: format!("/{}", number / 40),
+            row_groups: Some(number % 40..40),
+            version: String::new(),
+        };
         let home = share.home(&workers);
         counts[home] += 1;
         assert!(home == 3 || home == share.home(&workers[..3]));

@@ -51,7 +51,11 @@ fn object_version(object: &ObjectMeta) -> String {
 }
 
 fn check_unchanged(share: &Share, version: &str) -> Result<()> {
-    ensure!(share.version == version, "{:?} changed while it was read, or differs between the machines", share.file);
+    ensure!(
+        share.version == version,
+        "{:?} changed while it was read, or differs between the machines",
+        share.file
+    );
     Ok(())
 }
 
@@ -70,14 +74,21 @@ impl Storage {
         if !root.starts_with(S3) {
             let listed = |file: PathBuf| {
                 let facts = file.metadata().with_context(|| format!("cannot read {file:?}"))?;
-                Ok((file.to_str().with_context(|| format!("{file:?} is not named in UTF-8"))?.to_owned(), facts.len(), file_version(&facts)))
+                Ok((
+                    file.to_str().with_context(|| format!("{file:?} is not named in UTF-8"))?.to_owned(),
+                    facts.len(),
+                    file_version(&facts),
+                ))
             };
             return knapdb_files::data_files(Path::new(root))?.into_iter().map(listed).collect();
         }
         let ((bucket, key), failed) = (self.bucket(root)?, || format!("cannot read {root:?}"));
-        let pattern = key.contains(WILDCARDS).then(|| glob::Pattern::new(key)).transpose().with_context(failed)?;
-        let folder = key.split_once(WILDCARDS).map_or(key, |(start, _)| start.rsplit_once('/').unwrap_or_default().0);
-        let mut objects: Vec<_> = bucket.list(Some(&Key::parse(folder)?)).try_collect().await.with_context(failed)?;
+        let pattern =
+            key.contains(WILDCARDS).then(|| glob::Pattern::new(key)).transpose().with_context(failed)?;
+        let folder =
+            key.split_once(WILDCARDS).map_or(key, |(start, _)| start.rsplit_once('/').unwrap_or_default().0);
+        let mut objects: Vec<_> =
+            bucket.list(Some(&Key::parse(folder)?)).try_collect().await.with_context(failed)?;
         let options = glob::MatchOptions { require_literal_separator: true, ..glob::MatchOptions::new() };
         objects.retain(|object| match &pattern {
             Some(pattern) => pattern.matches_with(object.location.as_ref(), options),
@@ -89,7 +100,10 @@ impl Storage {
         ensure!(!objects.is_empty(), "no object matches {root:?}");
         objects.sort_by(|a, b| a.location.cmp(&b.location));
         let start = root[..root.len() - key.len()].trim_end_matches('/');
-        Ok(objects.iter().map(|object| (format!("{start}/{}", object.location), object.size, object_version(object))).collect())
+        Ok(objects
+            .iter()
+            .map(|object| (format!("{start}/{}", object.location), object.size, object_version(object)))
+            .collect())
     }
 
     /// An object is downloaded under its own key, so that its ending and its folders still tell.
@@ -115,14 +129,20 @@ impl Storage {
 impl Fetched {
     /// Fails unless the file is still the one that the coordinator saw.
     pub(crate) fn check(&self, share: &Share) -> Result<()> {
-        if self.download.is_some() { Ok(()) } else { check_unchanged(share, &file_version(&self.file.metadata()?)) }
+        if self.download.is_some() {
+            Ok(())
+        } else {
+            check_unchanged(share, &file_version(&self.file.metadata()?))
+        }
     }
 }
 
 /// Large Parquet files on a file system are cut into runs of row groups. Any other file is one share.
 pub(crate) fn shares(files: &[Listed]) -> Vec<Share> {
     // A power of two, so that the cuts stay where they are as files come and go.
-    let share_bytes = (files.iter().map(|file| file.1).sum::<u64>() / SHARES_A_TABLE).next_power_of_two().min(MAX_SHARE_BYTES);
+    let share_bytes = (files.iter().map(|file| file.1).sum::<u64>() / SHARES_A_TABLE)
+        .next_power_of_two()
+        .min(MAX_SHARE_BYTES);
     let mut shares = Vec::new();
     for (file, bytes, version) in files {
         let share = |row_groups| Share { file: file.clone(), row_groups, version: version.clone() };

@@ -55,7 +55,12 @@ pub(crate) struct SpreadTable {
 
 impl SpreadTable {
     pub(crate) fn rows(files: Arc<Files>, columns: Vec<Column>, estimated_rows: usize) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self { files: vec![files], schema: schema_of(&columns)?, columns: Some(columns), estimated_rows }))
+        Ok(Arc::new(Self {
+            files: vec![files],
+            schema: schema_of(&columns)?,
+            columns: Some(columns),
+            estimated_rows,
+        }))
     }
 
     pub(crate) fn facts(files: Vec<Arc<Files>>) -> Arc<Self> {
@@ -84,9 +89,22 @@ impl TableProvider for SpreadTable {
         Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
     }
 
-    async fn scan(&self, state: &dyn Session, projection: Option<&Vec<usize>>, filters: &[Expr], _limit: Option<usize>) -> Result<Arc<dyn ExecutionPlan>> {
-        let has_call = |filter: &&Expr| filter.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_)))).unwrap_or(true);
-        let filters: Vec<_> = filters.iter().filter(|filter| !has_call(filter)).filter_map(|filter| filter.to_bytes().ok()).map(Vec::from).collect();
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let has_call = |filter: &&Expr| {
+            filter.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_)))).unwrap_or(true)
+        };
+        let filters: Vec<_> = filters
+            .iter()
+            .filter(|filter| !has_call(filter))
+            .filter_map(|filter| filter.to_bytes().ok())
+            .map(Vec::from)
+            .collect();
         let mut scans = Vec::<Arc<dyn ExecutionPlan>>::new();
         for files in &self.files {
             let reading = Reading {

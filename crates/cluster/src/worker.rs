@@ -29,7 +29,8 @@ impl Worker {
     /// It will keep its shares in `db`, and read only under the `allowed` folders and `s3://` prefixes.
     /// Without a `token`, only a loopback address is served.
     pub fn bind(db: Database, listen: &str, allowed: &[String], token: Option<&str>) -> Result<Self> {
-        let listener = std::net::TcpListener::bind(listen).with_context(|| format!("cannot listen on {listen}"))?;
+        let listener =
+            std::net::TcpListener::bind(listen).with_context(|| format!("cannot listen on {listen}"))?;
         ensure!(
             token.is_some() || listener.local_addr()?.ip().is_loopback(),
             "{listen} can be reached from other machines; set KNAPDB_TOKEN, or listen on 127.0.0.1"
@@ -51,7 +52,11 @@ impl Worker {
         runtime.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;
         let own_channels = channels.clone();
         let session = move |context: WorkerQueryContext| {
-            let mut state = context.builder.with_distributed_user_codec(Codec).with_distributed_channel_resolver(own_channels.clone()).build();
+            let mut state = context
+                .builder
+                .with_distributed_user_codec(Codec)
+                .with_distributed_channel_resolver(own_channels.clone())
+                .build();
             state.config_mut().set_extension(Arc::clone(&holdings));
             async move {
                 let (scalar, aggregates) = extend::own_functions();
@@ -60,9 +65,12 @@ impl Worker {
                 Ok(state)
             }
         };
-        let worker = datafusion_distributed::Worker::from_session_builder(session).with_runtime_env(Arc::new(runtime)).with_version(VERSION);
+        let worker = datafusion_distributed::Worker::from_session_builder(session)
+            .with_runtime_env(Arc::new(runtime))
+            .with_version(VERSION);
         let service = InterceptedService::new(worker.into_worker_server(), move |call| channels.admit(call));
-        let incoming = TcpIncoming::from(tokio::net::TcpListener::from_std(listener)?).with_nodelay(Some(true));
+        let incoming =
+            TcpIncoming::from(tokio::net::TcpListener::from_std(listener)?).with_nodelay(Some(true));
         Ok(Server::builder().add_service(service).serve_with_incoming_shutdown(incoming, stop).await?)
     }
 }

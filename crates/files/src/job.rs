@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -23,6 +24,8 @@ pub(crate) struct Job<'a> {
     pub(crate) path: &'a Path,
     pub(crate) options: &'a Options,
     pub(crate) workers: &'a Workers,
+    /// Those to read of a Parquet file, if not all.
+    pub(crate) row_groups: Option<Range<usize>>,
     progress: &'a (dyn Fn(f64) -> bool + Sync),
     all_bytes: u64,
     done_bytes: AtomicU64,
@@ -39,7 +42,17 @@ impl<'a> Job<'a> {
         all_bytes: u64,
     ) -> Self {
         let (done_bytes, is_cancelled, warnings) = Default::default();
-        Self { path, options, workers, progress, all_bytes, done_bytes, is_cancelled, warnings }
+        Self {
+            path,
+            options,
+            workers,
+            row_groups: None,
+            progress,
+            all_bytes,
+            done_bytes,
+            is_cancelled,
+            warnings,
+        }
     }
 
     /// Reports `bytes` more as done, and fails if the load is cancelled.

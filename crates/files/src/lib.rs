@@ -23,6 +23,7 @@ mod types;
 mod widen;
 mod xlsx;
 
+use std::ops::Range;
 use std::path::Path;
 
 use arrow::array::RecordBatch;
@@ -35,7 +36,7 @@ use crate::error::guarded;
 use crate::input::{Format, Input};
 use crate::job::Job;
 pub use crate::options::Options;
-pub use crate::paths::{Stamp, table_name};
+pub use crate::paths::{Stamp, data_files, is_data_file, table_name};
 
 /// A table read from files.
 #[derive(Debug)]
@@ -61,8 +62,27 @@ pub fn load(
     let (files, passed_over) = stamp.data_files();
     let job = Job::new(path, options, workers, progress, files.iter().map(|(_, bytes)| bytes).sum());
     passed_over.into_iter().for_each(|warning| job.warn(path, warning));
+    read_all(&files, job)
+}
+
+/// Reads one `file` of the table at `root`, or some row groups of it, without the others.
+pub fn load_part(
+    root: &Path,
+    file: &Path,
+    row_groups: Option<Range<usize>>,
+    options: &Options,
+    workers: &Workers,
+) -> Result<Loaded, Error> {
+    let bytes = file.metadata().map_err(|cause| Error::of_file(file, cause))?.len();
+    let mut job = Job::new(root, options, workers, &|_| true, bytes);
+    job.row_groups = row_groups;
+    read_all(&[(file, bytes)], job)
+}
+
+fn read_all(files: &[(&Path, u64)], job: Job) -> Result<Loaded, Error> {
+    let (path, workers) = (job.path, job.workers);
     let inputs = workers
-        .map(workers.threads(), &files, |&(file, bytes)| guarded(file, || Input::inspect(file, bytes, &job)));
+        .map(workers.threads(), files, |&(file, bytes)| guarded(file, || Input::inspect(file, bytes, &job)));
     let loaded = inputs
         .into_iter()
         .collect::<Result<Vec<_>, _>>()

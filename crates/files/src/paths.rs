@@ -20,7 +20,6 @@ const LOCK_PREFIX: &str = "~$";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Stamp {
     given: PathBuf,
-    absolute: PathBuf,
     files: Vec<(PathBuf, u64, Option<SystemTime>)>,
 }
 
@@ -34,17 +33,7 @@ impl Stamp {
         };
         let unreadable = |cause| Error::of_file(path, cause);
         let files = list(path).map_err(unreadable)?.into_iter().map(describe).collect::<Result<_, _>>()?;
-        Ok(Self { given: path.to_owned(), absolute: std::path::absolute(path).map_err(unreadable)?, files })
-    }
-
-    /// The path, made absolute.
-    pub fn path(&self) -> &Path {
-        &self.absolute
-    }
-
-    /// Whether the same files are still there, with the same sizes and times.
-    pub fn is_current(&self) -> bool {
-        Self::of(&self.given).is_ok_and(|now| now == *self)
+        Ok(Self { given: path.to_owned(), files })
     }
 
     /// Each file to read with its size, and a warning if others are passed over.
@@ -63,6 +52,16 @@ impl Stamp {
             _ => (files().collect(), None),
         }
     }
+}
+
+/// The files that a load of `path` reads.
+pub fn data_files(path: &Path) -> Result<Vec<PathBuf>, Error> {
+    Ok(Stamp::of(path)?.data_files().0.into_iter().map(|(file, _)| file.to_owned()).collect())
+}
+
+/// Whether a file in a folder is taken for data, by its ending.
+pub fn is_data_file(file: &Path) -> bool {
+    Format::of_ending(&ending(file)).is_some()
 }
 
 /// `path` without an ending that stands for compression.
@@ -94,7 +93,7 @@ fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
     };
     let (files, problem) = if path.is_dir() {
         let mut files = matches(&format!("{}/**/*", glob::Pattern::escape(&path.to_string_lossy())))?;
-        files.retain(|file| Format::of_ending(&ending(file)).is_some());
+        files.retain(|file| is_data_file(file));
         (files, "the folder holds no Parquet, CSV, JSON, Arrow or .xlsx files")
     } else if is_pattern(path) && !path.exists() {
         (matches(&path.to_string_lossy())?, "no file matches the pattern")

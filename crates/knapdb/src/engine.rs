@@ -69,12 +69,14 @@ impl Engine {
     /// One with the same tables and indexes, and with settings and plans of its own.
     pub(crate) fn guest(self: &Arc<Self>, rights: Rights) -> Self {
         let (settings, indexer) = (self.settings.lock().clone(), Arc::new(self.indexer.view()));
-        let (shapes, settings) = (self.shapes.sibling(settings.cached_shapes), Arc::new(Mutex::new(settings)));
+        let (shapes, settings) =
+            (self.shapes.sibling(settings.cached_shapes), Arc::new(Mutex::new(settings)));
         let mut state = self.session.state();
         state.config_mut().set_extension(Arc::clone(&indexer));
         let mut rules = state.physical_optimizers().to_vec();
         UseKnapJoins::replace_among(&mut rules, &settings, &indexer);
-        let state = SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build();
+        let state =
+            SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build();
         let session = SessionContext::new_with_state(state);
         let (catalog, runtime) = (Arc::clone(&self.catalog), Arc::clone(&self.runtime));
         Self { session, catalog, indexer, runtime, shapes, settings, host: Some((Arc::clone(self), rights)) }
@@ -85,7 +87,13 @@ impl Engine {
         self.host.as_ref().map(|(_, rights)| *rights)
     }
 
-    pub(crate) fn add_table(&self, name: &str, schema: SchemaRef, batches: &[RecordBatch], survey: Survey) -> Result<()> {
+    pub(crate) fn add_table(
+        &self,
+        name: &str,
+        schema: SchemaRef,
+        batches: &[RecordBatch],
+        survey: Survey,
+    ) -> Result<()> {
         let stored = Stored::new(name, schema, batches, survey, &self.indexer)?;
         self.catalog.insert(name, Arc::new(KnapTable::new(stored)))?;
         self.shapes.clear_all();
@@ -94,7 +102,8 @@ impl Engine {
 
     pub(crate) fn setting(&self, name: &str) -> Result<String> {
         let (settings, lower) = (self.settings.lock(), name.to_lowercase());
-        let is_own = OWN_SETTINGS.contains(&&*lower) || (lower == "strategy" && settings.store.strategy == Strategy::Scan);
+        let is_own = OWN_SETTINGS.contains(&&*lower)
+            || (lower == "strategy" && settings.store.strategy == Strategy::Scan);
         match &self.host {
             Some((host, _)) if !is_own => host.setting(name),
             _ => settings.get(name),
@@ -115,7 +124,11 @@ impl Engine {
                     rights.check_setting(&name)?;
                     host.set(&name, value)?;
                 }
-                self.indexer.choose(OwnSettings { is_scanning, budget: store.budget, min_index_rows: store.min_index_rows });
+                self.indexer.choose(OwnSettings {
+                    is_scanning,
+                    budget: store.budget,
+                    min_index_rows: store.min_index_rows,
+                });
             }
         }
         if store.threads != current.store.threads {

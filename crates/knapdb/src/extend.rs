@@ -38,7 +38,10 @@ pub fn plan(db: &Database, sql: &str, parameters: usize) -> Result<LogicalPlan> 
 }
 
 /// Waits for `work` on the database's runtime.
-pub fn wait<T: Send>(db: &Database, work: impl Future<Output = datafusion::common::Result<T>> + Send) -> Result<T> {
+pub fn wait<T: Send>(
+    db: &Database,
+    work: impl Future<Output = datafusion::common::Result<T>> + Send,
+) -> Result<T> {
     db.task().wait(work)
 }
 
@@ -55,7 +58,10 @@ pub fn busy(db: &Database) -> Busy {
 /// The bytes of the indexes of one of KnapDB's tables, and how many queries they have served.
 pub fn index_use(table: &dyn TableProvider) -> (usize, u64) {
     let indexes = table.downcast_ref::<KnapTable>().map(|table| table.stored.table.snapshot().indexes());
-    indexes.iter().flatten().fold((0, 0), |(bytes, queries), info| (bytes + info.status.bytes, queries + info.queries))
+    indexes
+        .iter()
+        .flatten()
+        .fold((0, 0), |(bytes, queries), info| (bytes + info.status.bytes, queries + info.queries))
 }
 
 /// The words, literals and signs of `sql`, without its comments and semicolons.

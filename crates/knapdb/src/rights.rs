@@ -45,13 +45,15 @@ fn denied(message: impl std::fmt::Display) -> Error {
 impl Rights {
     pub(crate) fn check_setting(self, name: &str) -> Result<()> {
         let is_harmless = HARMLESS_SETTINGS.iter().any(|start| name.to_lowercase().starts_with(start));
-        (self.settings || is_harmless)
-            .then_some(())
-            .ok_or_else(|| denied(format_args!("{name} is the server's to set, unless it is started with --allow-settings")))
+        (self.settings || is_harmless).then_some(()).ok_or_else(|| {
+            denied(format_args!("{name} is the server's to set, unless it is started with --allow-settings"))
+        })
     }
 
     pub(crate) fn check_files(self) -> Result<()> {
-        self.files.then_some(()).ok_or_else(|| denied("the server's files are closed to clients, unless it is started with --allow-files"))
+        self.files.then_some(()).ok_or_else(|| {
+            denied("the server's files are closed to clients, unless it is started with --allow-files")
+        })
     }
 
     /// It looks inside `EXPLAIN` and `PREPARE` too.
@@ -61,7 +63,9 @@ impl Rights {
                 LogicalPlan::Dml(_) | LogicalPlan::Ddl(_) | LogicalPlan::Copy(_) if !self.changes => {
                     Err(denied("the server is read-only"))
                 }
-                LogicalPlan::Copy(_) | LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_)) => self.check_files(),
+                LogicalPlan::Copy(_) | LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_)) => {
+                    self.check_files()
+                }
                 LogicalPlan::Statement(Planned::SetVariable(set)) => self.check_setting(&set.variable),
                 _ => Ok(()),
             }?;

@@ -124,7 +124,7 @@ impl Task {
         work: impl Future<Output = Result<T, E>> + Send,
     ) -> Result<T> {
         let (mut cancel, mut work) = (self.0.cancel.clone(), Box::pin(CURRENT.scope(self.clone(), work)));
-        let run = move || {
+        let mut run = move || {
             let mut alarms = pin!(async {
                 while self.0.interrupt.is_some() {
                     tokio::time::sleep(CHECK_INTERVAL).await;

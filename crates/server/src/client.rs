@@ -54,7 +54,9 @@ impl Clock {
 
     pub(crate) fn explain(&self, cause: knapdb::Error) -> PgWireError {
         match cause.kind() {
-            ErrorKind::Cancelled if self.is_late() => error(errors::CANCELLED, "canceling statement due to statement timeout"),
+            ErrorKind::Cancelled if self.is_late() => {
+                error(errors::CANCELLED, "canceling statement due to statement timeout")
+            }
             ErrorKind::Cancelled => error(errors::CANCELLED, "canceling statement due to user request"),
             _ => of_engine(cause),
         }
@@ -86,20 +88,28 @@ pub(crate) struct Client {
 /// Whether a statement that starts so returns rows, and has no other effect.
 pub(crate) fn is_query(sql: &str) -> bool {
     let first = extend::words(sql).next().unwrap_or_default().to_lowercase();
-    matches!(&*first, "select" | "with" | "values" | "show" | "explain" | "describe" | "from" | "execute" | "(")
+    matches!(
+        &*first,
+        "select" | "with" | "values" | "show" | "explain" | "describe" | "from" | "execute" | "("
+    )
 }
 
 impl Client {
     pub(crate) fn new(shared: &Arc<Shared>, clock: Arc<Clock>) -> Self {
         let watched = Arc::clone(&clock);
-        let db = extend::guest(&shared.db, shared.config.rights).with_interrupt(move || watched.should_stop());
+        let db =
+            extend::guest(&shared.db, shared.config.rights).with_interrupt(move || watched.should_stop());
         let variables = Mutex::new(Variables::new(shared.config.statement_timeout));
         let (names, transaction, warnings) = Default::default();
         Self { shared: Arc::clone(shared), db, clock, names, variables, transaction, warnings }
     }
 
     pub(crate) fn status(&self) -> TransactionStatus {
-        if self.transaction.lock().is_some() { TransactionStatus::Transaction } else { TransactionStatus::Idle }
+        if self.transaction.lock().is_some() {
+            TransactionStatus::Transaction
+        } else {
+            TransactionStatus::Idle
+        }
     }
 
     pub(crate) fn start_clock(&self) {
@@ -109,7 +119,10 @@ impl Client {
     pub(crate) fn check_size(&self, sql: &str) -> PgWireResult<()> {
         let most = self.shared.config.max_statement_bytes;
         (sql.len() <= most).then_some(()).ok_or_else(|| {
-            error(errors::PAST_A_LIMIT, format_args!("the statement has {} bytes: --max-statement-bytes is {most}", sql.len()))
+            error(
+                errors::PAST_A_LIMIT,
+                format_args!("the statement has {} bytes: --max-statement-bytes is {most}", sql.len()),
+            )
         })
     }
 
@@ -148,7 +161,10 @@ impl Client {
         let mut transaction = self.transaction.lock();
         let tag = match verb {
             "BEGIN" | "START" | "SET" if has("isolation") && (has("serializable") || has("repeatable")) => {
-                return Err(error(errors::NOT_SUPPORTED, "each statement commits alone, so the only isolation is READ COMMITTED"));
+                return Err(error(
+                    errors::NOT_SUPPORTED,
+                    "each statement commits alone, so the only isolation is READ COMMITTED",
+                ));
             }
             "BEGIN" | "START" => {
                 transaction.get_or_insert(false);
@@ -161,13 +177,17 @@ impl Client {
             "ROLLBACK" | "ABORT" => {
                 let has_changed = if has("to") { *transaction } else { transaction.take() };
                 if has_changed == Some(true) {
-                    return Err(error(errors::NOT_SUPPORTED, "nothing was rolled back: each statement commits alone, so the changes stand"));
+                    return Err(error(
+                        errors::NOT_SUPPORTED,
+                        "nothing was rolled back: each statement commits alone, so the changes stand",
+                    ));
                 }
                 "ROLLBACK"
             }
             "SAVEPOINT" | "RELEASE" => verb,
             "DEALLOCATE" => {
-                let name = rest().last().filter(|_| !has("all")).map(|name| name.trim_matches('"').to_owned());
+                let name =
+                    rest().last().filter(|_| !has("all")).map(|name| name.trim_matches('"').to_owned());
                 match name {
                     Some(name) if !self.names.lock()[0].contains(&name) => return Ok(None),
                     name => return Ok(Some(Outcome::Deallocate(name))),
@@ -176,7 +196,10 @@ impl Client {
             "SET" | "RESET" if self.variables.lock().set(&self.db, verb == "RESET", &rest())? => verb,
             "SHOW" => {
                 let Some((name, value)) = self.variables.lock().show(&rest()) else { return Ok(None) };
-                let row = RecordBatch::try_from_iter([(name, Arc::new(StringArray::from(vec![value])) as ArrayRef)]);
+                let row = RecordBatch::try_from_iter([(
+                    name,
+                    Arc::new(StringArray::from(vec![value])) as ArrayRef,
+                )]);
                 let row = row.map_err(of_engine)?;
                 return Ok(Some(Outcome::Rows(row.schema(), Box::new(std::iter::once(Ok(row))))));
             }

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use datafusion_postgres::pgwire::api::auth::StartupHandler;
 use datafusion_postgres::pgwire::api::cancel::CancelHandler;
+use datafusion_postgres::pgwire::api::query::send_ready_for_query;
 use datafusion_postgres::pgwire::api::{ClientInfo, NoopHandler, PgWireConnectionState};
 use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
-use datafusion_postgres::pgwire::messages::PgWireFrontendMessage as Message;
 use datafusion_postgres::pgwire::messages::PgWireBackendMessage;
-use datafusion_postgres::pgwire::api::query::send_ready_for_query;
-use datafusion_postgres::pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec, negotiate_tls, process_message};
+use datafusion_postgres::pgwire::messages::PgWireFrontendMessage as Message;
+use datafusion_postgres::pgwire::tokio::server::{
+    MaybeTls, PgWireMessageServerCodec, negotiate_tls, process_message,
+};
 use futures::{SinkExt, StreamExt};
 use tokio::io::{AsyncReadExt, Join, ReadHalf, Take, WriteHalf};
 use tokio::net::TcpStream;
@@ -32,7 +34,8 @@ const MESSAGE_SLACK_BYTES: u64 = 16 << 20;
 const GRACE: Duration = Duration::from_secs(2);
 
 /// It reads only as much as it was last allowed.
-type Socket = Framed<Join<Take<ReadHalf<MaybeTls>>, WriteHalf<MaybeTls>>, PgWireMessageServerCodec<Arc<Prepared>>>;
+type Socket =
+    Framed<Join<Take<ReadHalf<MaybeTls>>, WriteHalf<MaybeTls>>, PgWireMessageServerCodec<Arc<Prepared>>>;
 
 impl Shared {
     /// `None` if `work` takes longer. A connection's thread stays outside the runtime, so that it may block.
@@ -56,7 +59,10 @@ pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()
     let negotiated = shared.within(Some(LOGIN_TIME), negotiate_tls(tcp, shared.tls.clone())).await;
     let Some(old) = negotiated.transpose()?.flatten().map(Framed::into_parts) else { return Ok(()) };
     let (reader, writer) = tokio::io::split(old.io);
-    let mut parts = FramedParts::new::<PgWireBackendMessage>(tokio::io::join(reader.take(MAX_LOGIN_BYTES), writer), old.codec);
+    let mut parts = FramedParts::new::<PgWireBackendMessage>(
+        tokio::io::join(reader.take(MAX_LOGIN_BYTES), writer),
+        old.codec,
+    );
     (parts.read_buf, parts.write_buf) = (old.read_buf, old.write_buf);
     let mut socket = Framed::from_parts(parts);
 
@@ -86,7 +92,10 @@ pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()
 }
 
 /// The client's seat, unless it has left or only came to cancel. Any error ends the connection.
-async fn log_in<'a>(socket: &mut Socket, shared: &'a Shared) -> PgWireResult<Option<tokio::sync::SemaphorePermit<'a>>> {
+async fn log_in<'a>(
+    socket: &mut Socket,
+    shared: &'a Shared,
+) -> PgWireResult<Option<tokio::sync::SemaphorePermit<'a>>> {
     let (login, mut seat) = (Login::new(shared.password.clone()), None);
     while !matches!(socket.state(), PgWireConnectionState::ReadyForQuery) {
         match socket.next().await.transpose()? {
@@ -102,7 +111,10 @@ async fn log_in<'a>(socket: &mut Socket, shared: &'a Shared) -> PgWireResult<Opt
                 seat = seat.or_else(|| shared.seats.try_acquire().ok());
                 if seat.is_none() {
                     let most = shared.config.max_connections;
-                    return Err(fatal(errors::TOO_MANY_CONNECTIONS, format_args!("too many clients: --max-connections is {most}")));
+                    return Err(fatal(
+                        errors::TOO_MANY_CONNECTIONS,
+                        format_args!("too many clients: --max-connections is {most}"),
+                    ));
                 }
                 login.on_startup(socket, message).await?;
             }
@@ -113,13 +125,16 @@ async fn log_in<'a>(socket: &mut Socket, shared: &'a Shared) -> PgWireResult<Opt
 
 async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>) -> PgWireResult<()> {
     let (mut is_stopping, mut is_idle) = (shared.is_stopping.clone(), true);
-    let (statement_bytes, time) = (shared.config.max_statement_bytes, shared.config.statement_timeout.map(|time| time + GRACE));
+    let (statement_bytes, time) =
+        (shared.config.max_statement_bytes, shared.config.statement_timeout.map(|time| time + GRACE));
     loop {
         socket.get_mut().reader_mut().set_limit(statement_bytes as u64 + MESSAGE_SLACK_BYTES);
         let stopped = async {
             _ = is_stopping.wait_for(|&is_stopping| is_stopping).await;
             // The rest of a statement in several messages is likely on its way.
-            shared.within(Some(if is_idle { Duration::ZERO } else { GRACE }), std::future::pending::<()>()).await
+            shared
+                .within(Some(if is_idle { Duration::ZERO } else { GRACE }), std::future::pending::<()>())
+                .await
         };
         let message = tokio::select! {
             message = socket.next() => message,
@@ -132,7 +147,10 @@ async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>
             }
             Some(Ok(message)) => message,
             _ if socket.get_ref().reader().limit() == 0 => {
-                return Err(fatal(errors::PAST_A_LIMIT, format_args!("a message is too long: --max-statement-bytes is {statement_bytes}")));
+                return Err(fatal(
+                    errors::PAST_A_LIMIT,
+                    format_args!("a message is too long: --max-statement-bytes is {statement_bytes}"),
+                ));
             }
             Some(Err(error)) => return Err(fatal(errors::PROTOCOL_VIOLATION, error)),
             None => return Ok(()),
@@ -143,7 +161,9 @@ async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>
         let work = async {
             let is_skipped = matches!(socket.state(), PgWireConnectionState::AwaitingSync);
             let outcome = match if is_skipped { Ok(()) } else { client.admit(&message) } {
-                Ok(()) => process_message(message, socket, none(), own(), own(), none(), Arc::clone(shared)).await,
+                Ok(()) => {
+                    process_message(message, socket, none(), own(), own(), none(), Arc::clone(shared)).await
+                }
                 refused => refused,
             };
             match outcome {
@@ -151,7 +171,8 @@ async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>
                 done => done,
             }
         };
-        let late = || fatal(errors::CANCELLED, "the client did not read its rows within the statement timeout");
+        let late =
+            || fatal(errors::CANCELLED, "the client did not read its rows within the statement timeout");
         shared.within(time, work).await.ok_or_else(late)??;
     }
 }

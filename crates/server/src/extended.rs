@@ -9,8 +9,12 @@ use std::sync::{Arc, OnceLock};
 use async_trait::async_trait;
 use datafusion_postgres::arrow_pg::datatypes::into_pg_type;
 use datafusion_postgres::pgwire::api::portal::{Format, Portal, PortalExecutionState};
-use datafusion_postgres::pgwire::api::query::{ExtendedQueryHandler, send_execution_response, send_partial_query_response};
-use datafusion_postgres::pgwire::api::results::{DescribePortalResponse, DescribeResponse, DescribeStatementResponse, FieldInfo, Response, Tag};
+use datafusion_postgres::pgwire::api::query::{
+    ExtendedQueryHandler, send_execution_response, send_partial_query_response,
+};
+use datafusion_postgres::pgwire::api::results::{
+    DescribePortalResponse, DescribeResponse, DescribeStatementResponse, FieldInfo, Response, Tag,
+};
 use datafusion_postgres::pgwire::api::stmt::{QueryParser, StoredStatement};
 use datafusion_postgres::pgwire::api::store::{Entry, PortalStore};
 use datafusion_postgres::pgwire::api::{ClientInfo, ClientPortalStore, DEFAULT_NAME, Type};
@@ -54,15 +58,24 @@ impl Prepared {
         client.start_clock();
         let (count, is_query) = (self.given.len(), is_query(&self.sql));
         let plan = (count > 0).then(|| extend::plan(&client.db, &self.sql, count).ok()).flatten();
-        let inferred = plan.as_ref().map(LogicalPlan::get_parameter_types).transpose().map_err(of_engine)?.unwrap_or_default();
+        let inferred = plan
+            .as_ref()
+            .map(LogicalPlan::get_parameter_types)
+            .transpose()
+            .map_err(of_engine)?
+            .unwrap_or_default();
         let parameters: Vec<_> = (self.given.iter().zip(1..))
             .map(|(given, number)| {
-                let inferred = || into_pg_type(&results::wire_type(inferred.get(&format!("${number}"))?.as_ref()?)).ok();
+                let inferred =
+                    || into_pg_type(&results::wire_type(inferred.get(&format!("${number}"))?.as_ref()?)).ok();
                 given.clone().or_else(|| cast_type(&self.sql, number)).or_else(inferred).unwrap_or(Type::TEXT)
             })
             .collect();
         // A query does its work as its rows are read, so this only plans it.
-        let schema = match is_query.then(|| client.run(&self.sql, &parameters.iter().map(example).collect::<Vec<_>>())).transpose()? {
+        let schema = match is_query
+            .then(|| client.run(&self.sql, &parameters.iter().map(example).collect::<Vec<_>>()))
+            .transpose()?
+        {
             Some(Outcome::Rows(schema, _)) => Some(schema),
             _ => None,
         };
@@ -107,13 +120,20 @@ pub(crate) struct Parser;
 impl QueryParser for Parser {
     type Statement = Arc<Prepared>;
 
-    async fn parse_sql<C>(&self, _socket: &C, sql: &str, types: &[Option<Type>]) -> PgWireResult<Option<Arc<Prepared>>>
+    async fn parse_sql<C>(
+        &self,
+        _socket: &C,
+        sql: &str,
+        types: &[Option<Type>],
+    ) -> PgWireResult<Option<Arc<Prepared>>>
     where
         C: ClientInfo + Unpin + Send + Sync,
     {
         let numbers = extend::words(sql).filter_map(|word| word.strip_prefix('$')?.parse::<usize>().ok());
         let count = numbers.max().unwrap_or(0).min(MAX_PARAMETERS);
-        let given = (0..count).map(|at| types.get(at).cloned().flatten().filter(|given| *given != Type::UNKNOWN)).collect();
+        let given = (0..count)
+            .map(|at| types.get(at).cloned().flatten().filter(|given| *given != Type::UNKNOWN))
+            .collect();
         let prepared = Prepared { sql: sql.to_owned(), given, described: OnceLock::new() };
         Ok(extend::words(sql).next().map(|_| Arc::new(prepared)))
     }
@@ -122,9 +142,14 @@ impl QueryParser for Parser {
         Ok(prepared.described.get().map(|described| described.parameters.clone()).unwrap_or_default())
     }
 
-    fn get_result_schema(&self, prepared: &Arc<Prepared>, format: Option<&Format>) -> PgWireResult<Vec<FieldInfo>> {
+    fn get_result_schema(
+        &self,
+        prepared: &Arc<Prepared>,
+        format: Option<&Format>,
+    ) -> PgWireResult<Vec<FieldInfo>> {
         let schema = prepared.described.get().and_then(|described| described.schema.as_ref());
-        schema.map_or(Ok(Vec::new()), |schema| results::fields(schema, format.unwrap_or(&Format::UnifiedText)))
+        schema
+            .map_or(Ok(Vec::new()), |schema| results::fields(schema, format.unwrap_or(&Format::UnifiedText)))
     }
 }
 
@@ -143,7 +168,10 @@ impl Client {
         };
         let names = &mut self.names.lock()[kind];
         if name.as_ref().is_some_and(|name| names.len() >= MAX_NAMES && !names.contains(name)) {
-            return Err(error(errors::PAST_A_LIMIT, format_args!("a connection may hold {MAX_NAMES} prepared statements, and as many portals")));
+            return Err(error(
+                errors::PAST_A_LIMIT,
+                format_args!("a connection may hold {MAX_NAMES} prepared statements, and as many portals"),
+            ));
         }
         names.extend(name.clone());
         Ok(())
@@ -152,7 +180,10 @@ impl Client {
     /// Runs the portal's statement, unless that has been done. Its rows, if any, stay in the portal.
     async fn start<C>(&self, socket: &mut C, portal: &Portal<Arc<Prepared>>) -> PgWireResult<bool>
     where
-        C: ClientInfo + ClientPortalStore<PortalStore: PortalStore> + Sink<PgWireBackendMessage, Error: Debug> + Unpin,
+        C: ClientInfo
+            + ClientPortalStore<PortalStore: PortalStore>
+            + Sink<PgWireBackendMessage, Error: Debug>
+            + Unpin,
         PgWireError: From<C::Error>,
     {
         let mut state = portal.state.lock().await;
@@ -161,10 +192,11 @@ impl Client {
         }
         let prepared = &portal.statement.statement;
         let promised = prepared.described.get().and_then(|described| described.schema.clone());
-        let outcome = self.run(&prepared.sql, &parameters::values(self, portal)?).map(|outcome| match outcome {
-            Outcome::Rows(schema, batches) => Outcome::Rows(promised.unwrap_or(schema), batches),
-            other => other,
-        });
+        let outcome =
+            self.run(&prepared.sql, &parameters::values(self, portal)?).map(|outcome| match outcome {
+                Outcome::Rows(schema, batches) => Outcome::Rows(promised.unwrap_or(schema), batches),
+                other => other,
+            });
         let rows = self.conclude(socket, outcome, &portal.result_column_format).await?;
         *state = rows.map_or(PortalExecutionState::Finished, PortalExecutionState::Suspended);
         Ok(true)
@@ -180,7 +212,11 @@ impl ExtendedQueryHandler for Client {
         Arc::new(Parser)
     }
 
-    async fn do_describe_statement<C>(&self, _socket: &mut C, stored: &StoredStatement<Arc<Prepared>>) -> PgWireResult<DescribeStatementResponse>
+    async fn do_describe_statement<C>(
+        &self,
+        _socket: &mut C,
+        stored: &StoredStatement<Arc<Prepared>>,
+    ) -> PgWireResult<DescribeStatementResponse>
     where
         C: ClientInfo + ClientPortalStore + Sink<PgWireBackendMessage> + Unpin + Send + Sync,
         C::PortalStore: PortalStore<Statement = Self::Statement>,
@@ -189,10 +225,17 @@ impl ExtendedQueryHandler for Client {
     {
         let prepared = &stored.statement;
         prepared.describe(self)?;
-        Ok(DescribeStatementResponse::new(Parser.get_parameter_types(prepared)?, Parser.get_result_schema(prepared, None)?))
+        Ok(DescribeStatementResponse::new(
+            Parser.get_parameter_types(prepared)?,
+            Parser.get_result_schema(prepared, None)?,
+        ))
     }
 
-    async fn do_describe_portal<C>(&self, socket: &mut C, portal: &Portal<Arc<Prepared>>) -> PgWireResult<DescribePortalResponse>
+    async fn do_describe_portal<C>(
+        &self,
+        socket: &mut C,
+        portal: &Portal<Arc<Prepared>>,
+    ) -> PgWireResult<DescribePortalResponse>
     where
         C: ClientInfo + ClientPortalStore + Sink<PgWireBackendMessage> + Unpin + Send + Sync,
         C::PortalStore: PortalStore<Statement = Self::Statement>,
@@ -226,7 +269,12 @@ impl ExtendedQueryHandler for Client {
     }
 
     /// It sends its response itself.
-    async fn do_query<C>(&self, socket: &mut C, portal: &Portal<Arc<Prepared>>, max_rows: usize) -> PgWireResult<Response>
+    async fn do_query<C>(
+        &self,
+        socket: &mut C,
+        portal: &Portal<Arc<Prepared>>,
+        max_rows: usize,
+    ) -> PgWireResult<Response>
     where
         C: ClientInfo + ClientPortalStore + Sink<PgWireBackendMessage> + Unpin + Send + Sync,
         C::PortalStore: PortalStore<Statement = Self::Statement>,

@@ -84,7 +84,8 @@ struct Shared {
 impl Server {
     /// Checks `config` and takes its address.
     pub fn bind(config: Config) -> Result<Self> {
-        let listener = std::net::TcpListener::bind(&config.listen).with_context(|| format!("cannot listen on {}", config.listen))?;
+        let listener = std::net::TcpListener::bind(&config.listen)
+            .with_context(|| format!("cannot listen on {}", config.listen))?;
         ensure!(
             config.password.is_some() || listener.local_addr()?.ip().is_loopback(),
             "{} can be reached from other machines; set KNAPDB_PASSWORD, or listen on 127.0.0.1",
@@ -107,7 +108,8 @@ impl Server {
         let (listener, (stopping, is_stopping)) = (TcpListener::from_std(listener)?, watch::channel(false));
         let all_sockets = config.max_connections + SPARE_SOCKETS;
         let sockets = Arc::new(Semaphore::new(all_sockets));
-        let stack_bytes = MIN_STACK_BYTES.max(config.max_statement_bytes.saturating_mul(STACK_BYTES_PER_STATEMENT_BYTE));
+        let stack_bytes =
+            MIN_STACK_BYTES.max(config.max_statement_bytes.saturating_mul(STACK_BYTES_PER_STATEMENT_BYTE));
         let shared = Arc::new(Shared {
             catalog: Catalog::install(&db)?,
             seats: Semaphore::new(config.max_connections),
@@ -123,11 +125,13 @@ impl Server {
             while let Ok(permit) = Arc::clone(&sockets).acquire_owned().await {
                 let shared = Arc::clone(&shared);
                 let started = listener.accept().await.and_then(|(socket, _)| {
-                    std::thread::Builder::new().name("knapdb-client".into()).stack_size(stack_bytes).spawn(move || {
-                        // A connection that breaks concerns nobody else.
-                        _ = futures::executor::block_on(connection::serve(socket, &shared));
-                        drop(permit);
-                    })
+                    std::thread::Builder::new().name("knapdb-client".into()).stack_size(stack_bytes).spawn(
+                        move || {
+                            // A connection that breaks concerns nobody else.
+                            _ = futures::executor::block_on(connection::serve(socket, &shared));
+                            drop(permit);
+                        },
+                    )
                 });
                 if started.is_err() {
                     tokio::time::sleep(ACCEPT_PAUSE).await;

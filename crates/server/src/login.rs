@@ -6,12 +6,14 @@ use std::sync::{Arc, Weak};
 
 use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
+use datafusion_postgres::pgwire::api::ClientInfo;
 use datafusion_postgres::pgwire::api::auth::noop::NoopStartupHandler;
 use datafusion_postgres::pgwire::api::auth::sasl::SASLAuthStartupHandler;
 use datafusion_postgres::pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramAuth, gen_salted_password};
-use datafusion_postgres::pgwire::api::auth::{AuthSource, DefaultServerParameterProvider, LoginInfo, Password, StartupHandler};
+use datafusion_postgres::pgwire::api::auth::{
+    AuthSource, DefaultServerParameterProvider, LoginInfo, Password, StartupHandler,
+};
 use datafusion_postgres::pgwire::api::cancel::CancelHandler;
-use datafusion_postgres::pgwire::api::ClientInfo;
 use datafusion_postgres::pgwire::error::{PgWireError, PgWireResult};
 use datafusion_postgres::pgwire::messages::cancel::CancelRequest;
 use datafusion_postgres::pgwire::messages::{PgWireBackendMessage, PgWireFrontendMessage};
@@ -34,7 +36,8 @@ pub(crate) fn salted(password: &str) -> Result<Password> {
 pub(crate) fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor> {
     let certificates = CertificateDer::pem_file_iter(chain).and_then(Iterator::collect);
     let certificates = certificates.with_context(|| format!("cannot read a certificate from {chain:?}"))?;
-    let secret = PrivateKeyDer::from_pem_file(key).with_context(|| format!("cannot read a private key from {key:?}"))?;
+    let secret = PrivateKeyDer::from_pem_file(key)
+        .with_context(|| format!("cannot read a private key from {key:?}"))?;
     let mut config = ServerConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()))
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
@@ -65,7 +68,8 @@ pub(crate) struct Login(Option<SASLAuthStartupHandler<DefaultServerParameterProv
 impl Login {
     pub(crate) fn new(password: Option<Password>) -> Self {
         Self(password.map(|password| {
-            SASLAuthStartupHandler::new(Arc::default()).with_scram(ScramAuth::new(Arc::new(OnePassword(password))))
+            SASLAuthStartupHandler::new(Arc::default())
+                .with_scram(ScramAuth::new(Arc::new(OnePassword(password))))
         }))
     }
 }

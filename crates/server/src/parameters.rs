@@ -18,15 +18,29 @@ use crate::extended::Prepared;
 /// that it is compared with, and so change the answer.
 pub(crate) fn values(client: &Client, portal: &Portal<Arc<Prepared>>) -> PgWireResult<Vec<ScalarValue>> {
     let (prepared, count) = (&portal.statement.statement, portal.parameter_len());
-    if count != prepared.given.len() || matches!(&portal.parameter_format, Format::Individual(formats) if formats.len() != count) {
+    if count != prepared.given.len()
+        || matches!(&portal.parameter_format, Format::Individual(formats) if formats.len() != count)
+    {
         let wanted = prepared.given.len();
-        return Err(error(errors::PROTOCOL_VIOLATION, format_args!("the statement takes {wanted} parameter(s), but was given {count}")));
+        return Err(error(
+            errors::PROTOCOL_VIOLATION,
+            format_args!("the statement takes {wanted} parameter(s), but was given {count}"),
+        ));
     }
     let is_open = |at: usize| prepared.given[at].is_none() && portal.parameters[at].is_some();
     let is_binary = |at: usize| portal.parameter_format.is_binary(at);
     // Text without a type is read as a quoted literal would be, so it needs no plan to tell its type.
-    let described = (0..count).any(|at| is_open(at) && is_binary(at)).then(|| prepared.describe(client)).transpose()?;
-    let types: Vec<_> = (0..count).map(|at| Some(described.filter(|_| is_binary(at)).map_or(&Type::TEXT, |described| &described.parameters[at]))).collect();
+    let described =
+        (0..count).any(|at| is_open(at) && is_binary(at)).then(|| prepared.describe(client)).transpose()?;
+    let types: Vec<_> = (0..count)
+        .map(|at| {
+            Some(
+                described
+                    .filter(|_| is_binary(at))
+                    .map_or(&Type::TEXT, |described| &described.parameters[at]),
+            )
+        })
+        .collect();
     let ParamValues::List(values) = deserialize_parameters_with_server_types(portal, &[], &types)? else {
         return Err(error(errors::PROTOCOL_VIOLATION, "parameters have no names"));
     };

@@ -58,19 +58,30 @@ impl Variables {
     pub(crate) fn set(&mut self, db: &Database, is_reset: bool, words: &[&str]) -> PgWireResult<bool> {
         let (name, words) = named(words);
         let is_sign = |word: &&&str| **word == "=" || word.eq_ignore_ascii_case("to");
-        let value: Vec<_> = words.iter().skip_while(is_sign).map(|word| word.trim_matches(['\'', '"'])).collect();
+        let value: Vec<_> =
+            words.iter().skip_while(is_sign).map(|word| word.trim_matches(['\'', '"'])).collect();
         let value = Some(value.join(" ")).filter(|value| !is_reset && !value.eq_ignore_ascii_case("default"));
-        let wrong = || error(errors::BAD_VALUE, format_args!("{name} cannot be {:?} here", value.as_deref().unwrap_or_default()));
+        let wrong = || {
+            error(
+                errors::BAD_VALUE,
+                format_args!("{name} cannot be {:?} here", value.as_deref().unwrap_or_default()),
+            )
+        };
         if name == TIMEOUT {
             let asked = duration(value.as_deref().unwrap_or("0")).ok_or_else(wrong)?;
-            self.timeout = Some(asked).filter(|asked| !asked.is_zero()).into_iter().chain(self.longest_timeout).min();
+            self.timeout =
+                Some(asked).filter(|asked| !asked.is_zero()).into_iter().chain(self.longest_timeout).min();
             return Ok(true);
         }
         let Some(&(name, default, starts)) = KNOWN.iter().find(|known| known.0 == name) else {
-            let is_committed = words.last().is_some_and(|last| ["committed", "write"].contains(&&*last.to_lowercase()));
+            let is_committed =
+                words.last().is_some_and(|last| ["committed", "write"].contains(&&*last.to_lowercase()));
             return Ok(matches!(&*name, "characteristics" | "transaction") && is_committed);
         };
-        if value.as_ref().is_some_and(|value| !starts.iter().any(|start| value.to_lowercase().starts_with(start))) {
+        if value
+            .as_ref()
+            .is_some_and(|value| !starts.iter().any(|start| value.to_lowercase().starts_with(start)))
+        {
             return Err(wrong());
         }
         let value = value.clone().unwrap_or_else(|| default.into());

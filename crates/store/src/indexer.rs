@@ -96,7 +96,9 @@ impl Indexer {
 
     pub(crate) fn context(&self) -> Arc<Context> {
         let shared = self.registry.context();
-        let Some(OwnSettings { is_scanning, budget, min_index_rows }) = *self.own.read() else { return shared };
+        let Some(OwnSettings { is_scanning, budget, min_index_rows }) = *self.own.read() else {
+            return shared;
+        };
         let strategy = if is_scanning { Strategy::Scan } else { shared.settings.strategy };
         let settings = Settings { strategy, budget, min_index_rows, ..shared.settings };
         Arc::new(Context { settings, workers: Arc::clone(&shared.workers) })

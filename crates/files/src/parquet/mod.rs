@@ -56,8 +56,10 @@ fn read_from<'a, R: ChunkReader + 'static>(
     };
 
     let (threads, width) = (workers.threads(), metadata.schema().fields().len());
-    let groups: Vec<_> = (0..metadata.metadata().num_row_groups()).collect();
-    let rows = metadata.metadata().file_metadata().num_rows() as usize;
+    let all = 0..metadata.metadata().num_row_groups();
+    let groups: Vec<_> = job.row_groups.clone().unwrap_or(all).collect();
+    let rows_in = |&group: &usize| Some(metadata.metadata().row_groups().get(group)?.num_rows() as usize);
+    let rows = groups.iter().map(rows_in).sum::<Option<usize>>().ok_or("it has lost row groups")?;
     let slabs = rows.saturating_mul(width * size_of::<i64>()) / SLAB_BYTES;
     let runs = groups.chunks((groups.len() / slabs.max(threads)).max(1));
     // With fewer row groups than threads, the columns are shared out too.

@@ -6,10 +6,13 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use super::float_extremes::{FLOAT_MAX, FLOAT_MIN};
 use crate::provider::KnapTable;
 
 /// Aggregates whose value does not depend on the order of their rows, but for the rounding of floats.
-const ORDERLESS: [&str; 12] = [
+const ORDERLESS: [&str; 14] = [
+    FLOAT_MIN,
+    FLOAT_MAX,
     "count",
     "sum",
     "min",

@@ -14,9 +14,9 @@ use datafusion::logical_expr::{Cast, Expr, LogicalPlan, TableScan};
 use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{Optimizer, OptimizerRule};
 
+pub(crate) use self::casts::SHIELD;
 pub(crate) use self::casts::{ShieldLossyCasts, unshielded};
 pub(crate) use self::float_extremes::{OrderFloatExtremes, float_extreme};
-pub(crate) use self::casts::SHIELD;
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::provider::KnapTable;
 

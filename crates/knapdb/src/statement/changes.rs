@@ -20,8 +20,11 @@ use crate::{Error, Result};
 
 /// The table behind `name`, if it is one that can be changed.
 pub(super) fn changeable(name: &str, table: Option<KnapTable>) -> Result<KnapTable> {
-    let refusal =
-        || Error::statement(format_args!("{name:?} is read-only and cannot be changed; copy it with CREATE TABLE … AS first"));
+    let refusal = || {
+        Error::statement(format_args!(
+            "{name:?} is read-only and cannot be changed; copy it with CREATE TABLE … AS first"
+        ))
+    };
     table.filter(|table| table.stored.version.is_none()).ok_or_else(refusal)
 }
 

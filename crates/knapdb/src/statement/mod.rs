@@ -125,7 +125,11 @@ impl<'a> Run<'a> {
                     LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => self.create_table(table),
                     _ => self.task.wait(session.execute_logical_plan(plan)).map(drop),
                 };
-                if is_shared { self.engine.shapes.clear_all() } else { self.engine.shapes.clear() }
+                if is_shared {
+                    self.engine.shapes.clear_all()
+                } else {
+                    self.engine.shapes.clear()
+                }
                 outcome.map(|()| Rows::done(None))
             }
             _ => self.rows(&plan),

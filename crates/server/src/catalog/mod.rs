@@ -13,7 +13,8 @@ use datafusion_postgres::datafusion_pg_catalog::sql::PostgresCompatibilityParser
 use datafusion_postgres::pgwire::api::auth::DefaultServerParameterProvider;
 use datafusion_postgres::pgwire::error::PgWireResult;
 use knapdb::datafusion::sql::sqlparser::ast::{
-    Array, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Statement, Value, visit_expressions_mut, visit_relations,
+    Array, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Statement, Value, visit_expressions_mut,
+    visit_relations,
 };
 use knapdb::datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use knapdb::datafusion::sql::sqlparser::parser::Parser;
@@ -23,7 +24,8 @@ use crate::errors::{self, error};
 use crate::variables::default_of;
 
 /// Besides those that start with `pg_`, the words that a query on the catalog may be known by.
-const WORDS: [&str; 6] = ["version", "current_schema", "current_user", "session_user", "current_setting", "user"];
+const WORDS: [&str; 6] =
+    ["version", "current_schema", "current_user", "session_user", "current_setting", "user"];
 /// No tool's query is longer. The rewriting is recursive, and comes before the engine's limits.
 const MAX_STATEMENT_BYTES: usize = 1 << 16;
 
@@ -32,19 +34,35 @@ pub(crate) struct Catalog(PostgresCompatibilityParser);
 impl Catalog {
     pub(crate) fn install(db: &Database) -> anyhow::Result<Self> {
         let session = extend::session(db);
-        setup_pg_catalog(session, &session.copied_config().options().catalog.default_catalog, EmptyContextProvider)?;
+        setup_pg_catalog(
+            session,
+            &session.copied_config().options().catalog.default_catalog,
+            EmptyContextProvider,
+        )?;
         Ok(Self(PostgresCompatibilityParser::new()))
     }
 
     /// `sql` as the engine can run it, with its parameters written in. `None` if it is not for the catalog.
-    pub(crate) fn rewritten(&self, db: &Database, sql: &str, parameters: &[ScalarValue]) -> PgWireResult<Option<String>> {
+    pub(crate) fn rewritten(
+        &self,
+        db: &Database,
+        sql: &str,
+        parameters: &[ScalarValue],
+    ) -> PgWireResult<Option<String>> {
         let is_telling = |word: &str| {
-            word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_")) || WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
+            word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
+                || WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
         };
-        if sql.len() > MAX_STATEMENT_BYTES || !extend::words(sql).any(is_telling) || !reads_only_catalog(db, sql) {
+        if sql.len() > MAX_STATEMENT_BYTES
+            || !extend::words(sql).any(is_telling)
+            || !reads_only_catalog(db, sql)
+        {
             return Ok(None);
         }
-        let Some(mut statement) = self.0.parse(sql).map_err(|cause| error(errors::SYNTAX, cause))?.pop() else { return Ok(None) };
+        let Some(mut statement) = self.0.parse(sql).map_err(|cause| error(errors::SYNTAX, cause))?.pop()
+        else {
+            return Ok(None);
+        };
         let _: ControlFlow<()> = visit_expressions_mut(&mut statement, |expr| {
             replacement(expr, parameters).into_iter().for_each(|new| *expr = new);
             ControlFlow::Continue(())
@@ -58,10 +76,14 @@ fn reads_only_catalog(db: &Database, sql: &str) -> bool {
     let statements = Parser::parse_sql(&PostgreSqlDialect {}, sql);
     let Ok([query @ Statement::Query(_)]) = statements.as_deref() else { return false };
     let walk = visit_relations(query, |name| {
-        let parts: Vec<_> = name.0.iter().filter_map(|part| Some(part.as_ident()?.value.to_lowercase())).collect();
+        let parts: Vec<_> =
+            name.0.iter().filter_map(|part| Some(part.as_ident()?.value.to_lowercase())).collect();
         let is_catalog = match &parts[..] {
             [.., schema, _] => schema == "pg_catalog" || schema == "information_schema",
-            [only] => (only.starts_with("pg_") || ["generate_series", "unnest"].contains(&&**only)) && db.table(only).is_err(),
+            [only] => {
+                (only.starts_with("pg_") || ["generate_series", "unnest"].contains(&&**only))
+                    && db.table(only).is_err()
+            }
             [] => false,
         };
         if is_catalog { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
@@ -76,10 +98,16 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue]) -> Option<Expr> {
         Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
             parameters.get(name[1..].parse::<usize>().ok()?.checked_sub(1)?).map(literal)
         }
-        Expr::CompoundIdentifier(parts) if parts.last()?.value == "reloptions" => Some(Expr::value(Value::Null)),
+        Expr::CompoundIdentifier(parts) if parts.last()?.value == "reloptions" => {
+            Some(Expr::value(Value::Null))
+        }
         Expr::Function(call) => {
             let first = match &call.args {
-                FunctionArguments::List(list) if let Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) = list.args.first() => Some(first),
+                FunctionArguments::List(list)
+                    if let Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) = list.args.first() =>
+                {
+                    Some(first)
+                }
                 _ => None,
             };
             Some(match &*call.name.0.last()?.as_ident()?.value.to_lowercase() {
@@ -87,11 +115,16 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue]) -> Option<Expr> {
                     let imitated = DefaultServerParameterProvider::default().server_version;
                     text(format!("PostgreSQL {imitated} (KnapDB {})", env!("CARGO_PKG_VERSION")))
                 }
-                "pg_type_is_visible" | "pg_collation_is_visible" | "pg_function_is_visible" => Expr::value(Value::Boolean(true)),
-                "pg_get_constraintdef" | "pg_get_indexdef" | "obj_description" | "col_description" => Expr::value(Value::Null),
+                "pg_type_is_visible" | "pg_collation_is_visible" | "pg_function_is_visible" => {
+                    Expr::value(Value::Boolean(true))
+                }
+                "pg_get_constraintdef" | "pg_get_indexdef" | "obj_description" | "col_description" => {
+                    Expr::value(Value::Null)
+                }
                 "current_setting" => default_of(&string(first?)?).map_or(Expr::value(Value::Null), text),
                 "to_regtype" => {
-                    let lookup = format!("(SELECT min(oid) FROM pg_catalog.pg_type WHERE typname = {})", first?);
+                    let lookup =
+                        format!("(SELECT min(oid) FROM pg_catalog.pg_type WHERE typname = {})", first?);
                     Parser::new(&PostgreSqlDialect {}).try_with_sql(&lookup).ok()?.parse_expr().ok()?
                 }
                 _ => return None,
@@ -114,7 +147,8 @@ fn literal(value: &ScalarValue) -> Expr {
         _ if value.is_null() => Expr::value(Value::Null),
         ScalarValue::Boolean(Some(truth)) => Expr::value(Value::Boolean(*truth)),
         ScalarValue::List(list) => {
-            let items = (0..list.values().len()).filter_map(|at| ScalarValue::try_from_array(list.values(), at).ok());
+            let items =
+                (0..list.values().len()).filter_map(|at| ScalarValue::try_from_array(list.values(), at).ok());
             Expr::Array(Array { elem: items.map(|item| literal(&item)).collect(), named: true })
         }
         _ if value.data_type().is_integer() => Expr::value(Value::Number(value.to_string(), false)),
