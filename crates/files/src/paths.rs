@@ -11,7 +11,7 @@ use crate::input::Format;
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
 const COMPRESSED_ENDINGS: [&str; 4] = ["gz", "gzip", "zst", "zstd"];
-/// Beside other data files, these tend to describe them or to repeat them.
+/// Beside CSV, Parquet or Arrow files, these tend to describe them or to repeat them.
 const COMPANION_ENDINGS: [&str; 3] = ["json", "xlsx", "xlsm"];
 /// Excel keeps a file whose name starts so beside each open workbook.
 const LOCK_PREFIX: &str = "~$";
@@ -52,8 +52,9 @@ impl Stamp {
         let files = || self.files.iter().map(|(path, bytes, _)| (&**path, *bytes));
         let (companions, data): (Vec<_>, Vec<_>) =
             files().partition(|(path, _)| COMPANION_ENDINGS.contains(&&*ending(path)));
+        let is_json = |(path, _): &(&Path, u64)| Format::of_ending(&ending(path)) == Some(Format::Json);
         match companions.first() {
-            Some((first, _)) if !data.is_empty() && self.given.is_dir() => {
+            Some((first, _)) if !data.iter().all(is_json) && self.given.is_dir() => {
                 let warning = format!(
                     "its .json and .xlsx files, such as {first:?}, were not read, since it holds other data \
                      files; to read them too, name the files with a pattern"

@@ -7,6 +7,7 @@ use crate::{Loaded, types};
 
 /// A column with more words than this is plainly one of text.
 const MAX_STRAYS: usize = 3;
+const UNITS: [char; 6] = ['$', '€', '£', '¥', '₹', '%'];
 const TOTAL_LABELS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 
 pub(crate) fn point_out(table: &Loaded, job: &Job) {
@@ -16,7 +17,16 @@ pub(crate) fn point_out(table: &Loaded, job: &Job) {
         if job.options.keeps_as_text(field.name()) {
             continue;
         }
-        if let Some(stray) = stray(&arrays, job) {
+        let first = arrays.first().and_then(|array| array.iter().flatten().next());
+        let has_unit =
+            |cell: &&str| cell.contains(UNITS) && types::looks_typed(cell.replacen(UNITS, "", 1).trim());
+        if let Some(amount) = first.filter(has_unit) {
+            let name = field.name();
+            job.warn(
+                job.path,
+                format_args!("the column {name:?} was read as text because of the unit in {amount:?}"),
+            );
+        } else if let Some(stray) = stray(&arrays, job) {
             let warning = format_args!(
                 "the column {:?} was read as text because of {stray:?}; if that stands for no value, list it \
                  in the option nulls",

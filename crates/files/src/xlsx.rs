@@ -16,6 +16,7 @@ use crate::types::{self, Mark, Reading, Readings};
 
 /// From here on a float is not exact to the last digit, and is written with an exponent.
 const EXACT_BELOW: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+const MAX_ROWS: u32 = 1 << 20;
 const CELLS_PER_REPORT: usize = 1 << 14;
 
 type Workbook = Xlsx<Cursor<Bytes>>;
@@ -60,6 +61,11 @@ pub(crate) fn render<'a>(input: &'a Input, job: &'a Job) -> Result<(Text<'a>, Ve
         return Err("the sheet is empty".into());
     }
     job.advance(input.bytes)?;
+    if let Some(row) = sheet.rounded_row {
+        let warning =
+            format!("row {row} has a number too long for a workbook to hold exactly; save long ids as text");
+        job.warn(&input.path, warning);
+    }
     let own = Reading::Number(job.options.decimal.unwrap_or(Mark::Point));
     let misreadings = sheet
         .columns
@@ -75,6 +81,8 @@ struct Sheet {
     text: String,
     /// The columns in use, and whether each has a number with a fraction.
     columns: BTreeMap<u32, bool>,
+    /// The first row with an integer that may have been rounded.
+    rounded_row: Option<u64>,
 }
 
 impl Sheet {
@@ -84,10 +92,17 @@ impl Sheet {
             (workbook.worksheet_cells_reader(name).map_err(damaged)?, Self::default());
         while let Some(cell) = reader.next_cell().map_err(damaged)? {
             let start = sheet.text.len();
+            if cell.get_position().0 >= MAX_ROWS {
+                return Err(format!("the sheet {name:?} is damaged (it has a row past the last)").into());
+            }
             write_cell(&mut sheet.text, cell.get_value(), job.options.decimal.unwrap_or(Mark::Point))?;
             if sheet.text.len() > start {
                 let has_fraction = matches!(cell.get_value(), DataRef::Float(value) if value.fract() != 0.0);
                 *sheet.columns.entry(cell.get_position().1).or_default() |= has_fraction;
+                if matches!(cell.get_value(), DataRef::Float(value) if (EXACT_BELOW..u64::MAX as f64).contains(&value.abs()))
+                {
+                    sheet.rounded_row.get_or_insert(u64::from(cell.get_position().0) + 1);
+                }
                 sheet.cells.push((cell.get_position(), start..sheet.text.len()));
                 if sheet.cells.len() % CELLS_PER_REPORT == 0 {
                     job.advance(0)?;

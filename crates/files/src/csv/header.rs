@@ -41,17 +41,27 @@ pub(super) fn find(rows: &[Row]) -> usize {
     let Some((&width, _)) = widths.iter().max_by_key(|(_, seen)| **seen) else { return 0 };
     let full_rows = rows.iter().filter(|row| row.cells.len() == width);
     let most_written = full_rows.map(|row| row.written().count()).max().unwrap_or(0);
+    // `# of items` may as well be the name of the only column.
+    let names_follow = rows.iter().find(|row| !is_note(row)).is_some_and(Row::has_only_names);
     let is_comment = |row: &Row| {
         is_note(row)
-            && (row.cells.len() != width || (row.written().count() == 1 && row.cells[0].starts_with("# ")))
+            && (row.cells.len() != width
+                || (names_follow && row.written().count() == 1 && row.cells[0].starts_with("# ")))
     };
     let is_sparse = |row: &Row| {
-        is_comment(row) || row.cells.len() < width || (width > 1 && row.written().count() <= most_written / 2)
+        // A data frame's index has no name.
+        let has_index = row.cells[0].is_empty() && row.written().count() + 1 == width;
+        is_comment(row)
+            || row.cells.len() < width
+            || (width > 1 && !has_index && row.written().count() <= most_written / 2)
     };
     let Some(at) = rows.iter().position(|row| !is_sparse(row)) else { return 0 };
     let comments = rows.iter().take_while(|row| is_comment(row)).count();
     let (above, header, below) = (&rows[comments..at], &rows[at], &rows[at + 1..]);
-    let is_phrase = |row: &Row| row.written().count() == 1 && row.written().all(|cell| cell.contains(' '));
+    let is_phrase = |row: &Row| {
+        let is_padded = row.cells.len() == width;
+        row.written().count() == 1 && row.written().all(|cell| is_padded || cell.contains(' '))
+    };
     let names_types = (0..header.cells.len()).any(|column| {
         let name = &header.cells[column];
         !is_null_word(name) && !looks_typed(name) && is_typed(below, column)

@@ -22,7 +22,7 @@ pub(crate) use self::verdict::{Habits, Verdict, decide};
 use crate::Options;
 
 /// In a column of numbers, dates or truth values, these stand for no value, in either case.
-const NULL_WORDS: [&str; 9] = ["", "-", "na", "n/a", "#n/a", "nat", "null", "none", "\\N"];
+const NULL_WORDS: [&str; 8] = ["", "na", "n/a", "#n/a", "nat", "null", "none", "\\N"];
 
 /// The cells of one column of one chunk. An empty one has no value.
 pub(crate) trait Cells<'a>: ExactSizeIterator<Item = &'a str> + Clone {}
@@ -81,7 +81,9 @@ pub(crate) fn is_null_word(cell: &str) -> bool {
 
 /// Whether `cell` alone could be something other than text.
 pub(crate) fn looks_typed(cell: &str) -> bool {
-    READINGS.iter().any(|&reading| facts_of(cell, reading).is_some())
+    READINGS
+        .iter()
+        .any(|&reading| facts_of(cell, reading).and_then(|facts| facts.data_type(reading)).is_some())
 }
 
 fn facts_of(cell: &str, reading: Reading) -> Option<Facts> {

@@ -1,17 +1,18 @@
 //! Arrow's file and stream formats.
 
+mod lengths;
+
 use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read, Seek, SeekFrom};
 
 use arrow::ipc::reader::{FileReader, StreamReader};
 use knapdb_index::Workers;
 
+use self::lengths::Lengths;
 use crate::combine::{Batch, Part};
 use crate::error::Cause;
 use crate::input::Input;
 use crate::job::Job;
-
-const END_OF_STREAM: [u8; 8] = [0xFF, 0xFF, 0xFF, 0xFF, 0, 0, 0, 0];
 
 pub(crate) fn read<'a>(input: &'a Input, job: &Job, workers: &Workers) -> Result<Part<'a>, Cause> {
     if input.is_compressed() {
@@ -42,6 +43,7 @@ fn read_file<'a, R: Read + Seek>(
     job: &Job,
     workers: &Workers,
 ) -> Result<Part<'a>, Cause> {
+    Lengths::of(open()?)?.check_file().map_err(damaged)?;
     let reader = || Ok::<_, Cause>(FileReader::try_new(open()?, None).map_err(damaged)?);
     let (schema, count) = reader().map(|reader| (reader.schema(), reader.num_batches()))?;
     let run = count.div_ceil(workers.threads()).max(1);
@@ -61,14 +63,8 @@ fn read_file<'a, R: Read + Seek>(
 }
 
 fn read_stream<'a>(input: &'a Input, mut stream: impl Read + Seek, job: &Job) -> Result<Part<'a>, Cause> {
-    // Arrow's reader takes a stream that stops between two batches for a whole one.
-    let mut end = [0; END_OF_STREAM.len()];
-    if stream.seek(SeekFrom::End(-(end.len() as i64))).and_then(|_| stream.read_exact(&mut end)).is_err()
-        || end != END_OF_STREAM
-    {
-        return Err("it is cut short: the Arrow stream has no end marker".into());
-    }
-    let all_bytes = stream.stream_position()?;
+    Lengths::of(&mut stream)?.check_stream().map_err(damaged)?;
+    let all_bytes = stream.seek(SeekFrom::End(0))?;
     stream.rewind()?;
     let (mut reader, mut batches) = (StreamReader::try_new(stream, None).map_err(damaged)?, Vec::new());
     let mut reported = 0;
@@ -77,9 +73,6 @@ fn read_stream<'a>(input: &'a Input, mut stream: impl Read + Seek, job: &Job) ->
         let done =
             (reader.get_mut().stream_position()? as f64 / all_bytes as f64 * input.bytes as f64) as u64;
         job.advance(done - std::mem::replace(&mut reported, done))?;
-    }
-    if reader.get_mut().stream_position()? < all_bytes {
-        return Err(damaged("the Arrow stream goes on after its end marker"));
     }
     Ok(Part::typed(&input.path, &reader.schema(), batches))
 }
