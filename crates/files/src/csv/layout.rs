@@ -6,7 +6,6 @@ use crate::Options;
 use crate::input::Format;
 use crate::text::{self, Fault, Head, Text};
 
-/// Of two that fit as well, the later is taken: it is less likely to be part of a value.
 const DELIMITERS: [u8; 4] = *b",|;\t";
 const SAMPLE_ROWS: usize = 200;
 
@@ -46,11 +45,16 @@ impl Layout {
         let usual = if format == Format::Tsv { b'\t' } else { b',' };
         let is_candidate =
             |&byte: &u8| Some(byte) != quote && (byte == usual || head.text.contains(char::from(byte)));
-        let guessed = || {
-            let samples = DELIMITERS.into_iter().filter(is_candidate).map(sample);
-            samples.max_by_key(|sample| sample.fit(usual))
+        let mut samples: Vec<_> = match delimiter {
+            Some(delimiter) => vec![sample(delimiter)],
+            None => DELIMITERS.into_iter().filter(is_candidate).map(sample).collect(),
         };
-        let sample = delimiter.map(sample).or_else(guessed).ok_or("set the option delimiter")?;
+        // Between equals the wider is right, but pipes often part a list within a field.
+        samples.sort_by_cached_key(|sample| {
+            let own = sample.dialect.delimiter;
+            (sample.fit(usual), own == usual && own == b'\t', own != b'|', sample.width(), own == usual)
+        });
+        let sample = samples.pop().ok_or("set the option delimiter")?;
         if sample.rows.is_empty() {
             return Err(match sample.fault {
                 Some(fault) => fault.after(start),
@@ -59,8 +63,37 @@ impl Layout {
                 None => "the file is empty".into(),
             });
         }
-        Ok(sample.into_layout(text, start, options))
+        let fit = sample.fit(usual);
+        let rival =
+            samples.pop().filter(|rival| rival.fit(usual) == fit && matches!(fit, Fit::Splits { .. }));
+        let mut layout = sample.into_layout(text, start, options);
+        layout.warnings.extend(rival.map(|rival| {
+            let [own, other] = [layout.dialect, rival.dialect].map(|dialect| char::from(dialect.delimiter).to_string());
+            format!("the rows were split at {own:?}, though {other:?} fits as well; to choose, set the option delimiter")
+        }));
+        Ok(layout)
     }
+}
+
+/// How well a delimiter fits the first rows, from worst to best.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    NoRows {
+        is_usual: bool,
+    },
+    NotInHeader {
+        is_usual: bool,
+    },
+    OnlyInHeader {
+        is_usual: bool,
+    },
+    /// It is the usual one, and the rows have one column.
+    Unneeded,
+    /// `share` of `SAMPLE_ROWS` rows are as wide as the header.
+    Splits {
+        share: usize,
+        skips_nothing: bool,
+    },
 }
 
 /// The first rows, as one delimiter splits them.
@@ -110,17 +143,16 @@ impl Sample {
         if is_empty_from(header, width) && self.below().iter().all(fits) { width } else { header.cells.len() }
     }
 
-    /// How well the delimiter fits. Any that splits the header and another row alike beats none.
-    fn fit(&self, usual: u8) -> impl Ord + use<> {
+    fn fit(&self, usual: u8) -> Fit {
         let (width, below, is_usual) = (self.width(), self.below(), self.dialect.delimiter == usual);
         let alike = below.iter().filter(|row| row.cells.len() == width).count();
         let share = if below.is_empty() { SAMPLE_ROWS } else { alike * SAMPLE_ROWS / below.len() };
         match (width, share) {
-            (0, _) => (0, 0, false, usize::from(is_usual)),
-            (1, SAMPLE_ROWS) if is_usual => (3, 0, false, 0),
-            (1, _) => (1, 0, is_usual, 0),
-            (_, 0) => (2, 0, is_usual, width),
-            _ => (4, share, is_usual && usual == b'\t', width),
+            (0, _) => Fit::NoRows { is_usual },
+            (1, SAMPLE_ROWS) if is_usual => Fit::Unneeded,
+            (1, _) => Fit::NotInHeader { is_usual },
+            (_, 0) => Fit::OnlyInHeader { is_usual },
+            _ => Fit::Splits { share, skips_nothing: self.header == 0 },
         }
     }
 

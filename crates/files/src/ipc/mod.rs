@@ -44,7 +44,7 @@ fn read_file<'a, R: Read + Seek>(
     workers: &Workers,
 ) -> Result<Part<'a>, Cause> {
     Lengths::of(open()?)?.check_file().map_err(damaged)?;
-    let reader = || Ok::<_, Cause>(FileReader::try_new(open()?, None).map_err(damaged)?);
+    let reader = || FileReader::try_new(open()?, None).map_err(damaged);
     let (schema, count) = reader().map(|reader| (reader.schema(), reader.num_batches()))?;
     let run = count.div_ceil(workers.threads()).max(1);
     let starts: Vec<_> = (0..count).step_by(run).collect();

@@ -73,6 +73,31 @@ fn a_header_is_not_taken_for_a_title() {
 }
 
 #[test]
+fn a_delimiter_within_values_is_not_taken() {
+    check_text(
+        "t.csv",
+        "my id,b\nx,a|b|c\ny,d|e|f\n",
+        &[],
+        "my id Utf8View, b Utf8View: x|a|b|c, y|d|e|f",
+        &[],
+    );
+    check_text(
+        "t.csv",
+        "a,r|g|b\nx,1|2|3\n",
+        &[],
+        "a Utf8View, r|g|b Utf8View: x|1|2|3",
+        &["\"|\" fits as well"],
+    );
+    check_text(
+        "t.csv",
+        "a, kg;b;c\n1,5;2;3\n",
+        &[],
+        "a, kg Float64, b Int64, c Int64: 1.5|2|3",
+        &["\",\" fits as well"],
+    );
+}
+
+#[test]
 fn data_without_a_header_is_pointed_out() {
     check_text("t.csv", "x,1\ny,2\n", &[], "x Utf8View, 1 Int64: y|2", &["set the option header to false"]);
     check_text(
