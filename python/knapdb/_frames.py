@@ -28,7 +28,7 @@ def arrow_stream(data: Any) -> tuple[object, bool]:
         if hasattr(data, "__arrow_c_stream__"):
             return data.__arrow_c_stream__(), False
         if _is_a(data, "duckdb", "DuckDBPyConnection"):
-            return data.arrow().__arrow_c_stream__(), False
+            return data.to_arrow_table().__arrow_c_stream__(), False
         if _is_a(data, "numpy", "ndarray") and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, Mapping):

@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[2]
             dt.timedelta(-3, 2, 1),
             np.int8(3),
             np.float32(0.5),
-            np.datetime64("2024-01-02T03:04:05.000006000"),
+            np.datetime64("2024-01-02T03:04:05.000006"),
         ),
         pd.Timestamp("2024-01-02 03:04", tz="Europe/Paris"),
     ],

@@ -1,7 +1,6 @@
 //! One client's statements: its transactions, its variables, and what goes to the engine.
 
 use std::collections::HashSet;
-use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -9,10 +8,13 @@ use std::time::{Duration, Instant};
 use datafusion_postgres::pgwire::api::results::Tag;
 use datafusion_postgres::pgwire::error::{PgWireError, PgWireResult};
 use datafusion_postgres::pgwire::messages::response::TransactionStatus;
+use futures::FutureExt;
 use knapdb::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use knapdb::arrow::datatypes::SchemaRef;
 use knapdb::{Database, ErrorKind, ScalarValue, extend};
 use parking_lot::Mutex;
+use tokio::io::Interest;
+use tokio::net::TcpStream;
 
 use crate::Shared;
 use crate::errors::{self, error, of_engine};
@@ -45,10 +47,8 @@ impl Clock {
     }
 
     fn should_stop(&self) -> bool {
-        let has_left = || match self.socket.peek(&mut [0]) {
-            Ok(bytes) => bytes == 0,
-            Err(error) => error.kind() == std::io::ErrorKind::ConnectionReset,
-        };
+        let readiness = || self.socket.ready(Interest::READABLE).now_or_never();
+        let has_left = || readiness().is_some_and(|ready| ready.map_or(true, |ready| ready.is_read_closed()));
         self.is_cancelled.load(Ordering::Relaxed) || self.is_late() || has_left()
     }
 

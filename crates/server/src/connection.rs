@@ -51,10 +51,9 @@ impl Shared {
 
 pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()> {
     let tcp = tcp.into_std()?;
-    let clock = Arc::new(Clock::new(tcp.try_clone()?));
-    let tcp = {
+    let (clock, tcp) = {
         let _context = shared.runtime.enter();
-        TcpStream::from_std(tcp)?
+        (Arc::new(Clock::new(TcpStream::from_std(tcp.try_clone()?)?)), TcpStream::from_std(tcp)?)
     };
     let negotiated = shared.within(Some(LOGIN_TIME), negotiate_tls(tcp, shared.tls.clone())).await;
     let Some(old) = negotiated.transpose()?.flatten().map(Framed::into_parts) else { return Ok(()) };

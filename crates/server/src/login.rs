@@ -33,6 +33,7 @@ pub(crate) fn salted(password: &str) -> Result<Password> {
     Ok(Password::new(Some(salt.to_vec()), gen_salted_password(password, &salt, SCRAM_ITERATIONS)))
 }
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is what pgwire is built with")]
 pub(crate) fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor> {
     let certificates = CertificateDer::pem_file_iter(chain).and_then(Iterator::collect);
     let certificates = certificates.with_context(|| format!("cannot read a certificate from {chain:?}"))?;

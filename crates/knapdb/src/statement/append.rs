@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader};
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, RecordBatchReader};
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{Field, Schema};
 use knapdb_store::Change;
@@ -28,29 +28,31 @@ pub(crate) fn append(engine: &Engine, task: &Task, name: &str, data: impl Record
             given.field(extra).name()
         )));
     }
-    // The table checks for NULLs, and names the column.
-    let nullable = stored.schema.fields().iter().map(|field| Field::clone(field).with_nullable(true));
-    let (schema, strict) = (
-        Arc::new(Schema::new(nullable.collect::<Vec<_>>())),
-        CastOptions { safe: false, ..CastOptions::default() },
-    );
     let mut appended = Vec::new();
     for batch in data {
         let batch = batch?;
-        let convert = |(field, &position): (&Arc<Field>, &usize)| {
-            cast_with_options(batch.column(position), field.data_type(), &strict).map_err(|error| {
-                Error::new(ErrorKind::Data, format_args!("column {:?}: {error}", field.name()))
-            })
-        };
-        let columns = schema.fields().iter().zip(&positions).map(convert).collect::<Result<_>>()?;
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        appended.push(RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &options)?);
+        let columns: Vec<_> = positions.iter().map(|&position| Arc::clone(batch.column(position))).collect();
+        appended.push(in_types_of(&stored.schema, &columns, batch.num_rows())?);
         if task.is_cancelled() {
             return Err(Error::cancelled());
         }
     }
     Ok(stored.table.change(&stored.indexer, || Ok::<_, Error>(Change { appended, ..Change::default() }))?
         as u64)
+}
+
+/// A batch of `columns`, converted as `CAST` does. They stay nullable: the table checks for NULLs,
+/// and names the column.
+pub(super) fn in_types_of(table: &Schema, columns: &[ArrayRef], rows: usize) -> Result<RecordBatch> {
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
+    let convert = |(field, array): (&Arc<Field>, &ArrayRef)| {
+        cast_with_options(array, field.data_type(), &strict)
+            .map_err(|error| Error::new(ErrorKind::Data, format_args!("column {:?}: {error}", field.name())))
+    };
+    let columns = table.fields().iter().zip(columns).map(convert).collect::<Result<_>>()?;
+    let fields: Vec<_> = table.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?)
 }
 
 /// Where `schema` has the column `name`: spelt the same, or else in another letter case.

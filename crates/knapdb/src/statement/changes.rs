@@ -6,15 +6,18 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, RecordBatch};
-use datafusion::arrow::datatypes::{Schema, UInt64Type};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, UInt64Type};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, ToDFSchema};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, Values, WriteOp};
+use datafusion::logical_expr::{
+    DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Values, WriteOp,
+};
 use knapdb_store::Change;
 
 use super::Run;
+use super::append::in_types_of;
 use crate::provider::KnapTable;
 use crate::{Error, Result};
 
@@ -55,7 +58,16 @@ impl Run<'_> {
                 Err(Error::statement(format_args!("not supported: {}", other.name().to_uppercase())))
             }
         };
-        Ok(table.stored.table.change(&table.stored.indexer, plan)? as u64)
+        // A parameter may have another type than the planner took it for.
+        let converted = || {
+            let change = plan()?;
+            let appended = change
+                .appended
+                .iter()
+                .map(|batch| in_types_of(&table.stored.schema, batch.columns(), batch.num_rows()));
+            Ok::<_, Error>(Change { appended: appended.collect::<Result<_>>()?, ..change })
+        };
+        Ok(table.stored.table.change(&table.stored.indexer, converted)? as u64)
     }
 
     /// The change that deletes the rows that `chosen` picks from `table`, and appends `values` of each.
@@ -89,10 +101,16 @@ impl Run<'_> {
 }
 
 /// DataFusion gives `VALUES` the table's NOT NULL, and then fails on a NULL without the column's
-/// name. This leaves the check to the table.
+/// name. This leaves the check to the table. It also converts the values that parameters have given.
 fn with_nullable_values(plan: &LogicalPlan) -> Result<LogicalPlan> {
     let relax = |node| match node {
         LogicalPlan::Values(Values { schema, values }) => {
+            let typed = |(value, field): (Expr, &FieldRef)| match field.data_type() {
+                DataType::Null => Ok(value),
+                data_type => value.cast_to(data_type, &*schema),
+            };
+            let row = |row: Vec<Expr>| row.into_iter().zip(schema.fields()).map(typed).collect();
+            let values = values.into_iter().map(row).collect::<Result<_, _>>()?;
             let fields = schema.fields().iter().map(|field| (**field).clone().with_nullable(true));
             let schema = Schema::new(fields.collect::<Vec<_>>()).to_dfschema_ref()?;
             Ok(Transformed::yes(LogicalPlan::Values(Values { schema, values })))

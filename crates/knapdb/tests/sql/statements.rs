@@ -102,3 +102,20 @@ async fn a_table_works_in_another_context_and_inside_its_runtime() {
     );
     assert_eq!(ask(&db, "SELECT column_name, queries FROM knapdb_indexes"), "distance 1");
 }
+
+#[test]
+fn a_change_converts_its_parameters_to_their_columns() {
+    let db = database(&[]);
+    ask(&db, "CREATE TABLE t (a INT, d DECIMAL(6, 2), s TEXT)");
+    let values = [2i64.into(), 1.5.into(), "x".into()];
+    for sql in [
+        "INSERT INTO t VALUES (?, ?, ?)",
+        "INSERT INTO t VALUES (? + 1, -?, upper(?))",
+        "UPDATE t SET a = a * ?, d = ?, s = ? WHERE a = 2",
+        "INSERT INTO t SELECT a + ?, ?, ? FROM t WHERE a = 3",
+    ] {
+        assert_eq!(db.query_with(sql, &values).unwrap().affected(), Some(1), "{sql}");
+    }
+    assert_eq!(ask(&db, "SELECT * FROM t"), "3 -1.50 X, 4 1.50 x, 5 1.50 x");
+    assert!(db.query_with("UPDATE t SET a = ?", &[i64::MAX.into()]).unwrap_err().message().contains("\"a\""));
+}

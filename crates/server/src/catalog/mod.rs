@@ -101,6 +101,11 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue]) -> Option<Expr> {
         Expr::CompoundIdentifier(parts) if parts.last()?.value == "reloptions" => {
             Some(Expr::value(Value::Null))
         }
+        // DataFusion knows no escape but the backslash. Names in the catalog have none of their own.
+        Expr::Like { negated, expr, pattern, escape_char: Some(escape), .. } => {
+            let not = if *negated { "NOT" } else { "" };
+            parsed(&format!("{expr} {not} LIKE replace({pattern}, {escape}, chr(92))"))
+        }
         Expr::Function(call) => {
             let first = match &call.args {
                 FunctionArguments::List(list)
@@ -123,15 +128,17 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue]) -> Option<Expr> {
                 }
                 "current_setting" => default_of(&string(first?)?).map_or(Expr::value(Value::Null), text),
                 "to_regtype" => {
-                    let lookup =
-                        format!("(SELECT min(oid) FROM pg_catalog.pg_type WHERE typname = {})", first?);
-                    Parser::new(&PostgreSqlDialect {}).try_with_sql(&lookup).ok()?.parse_expr().ok()?
+                    parsed(&format!("(SELECT min(oid) FROM pg_catalog.pg_type WHERE typname = {})", first?))?
                 }
                 _ => return None,
             })
         }
         _ => None,
     }
+}
+
+fn parsed(sql: &str) -> Option<Expr> {
+    Parser::new(&PostgreSqlDialect {}).try_with_sql(sql).ok()?.parse_expr().ok()
 }
 
 fn string(expr: &Expr) -> Option<String> {
