@@ -41,7 +41,11 @@ fn a_query_log_drives_a_run_and_a_bad_line_is_named() {
 #[test]
 fn kernels_are_compared_with_their_baselines() {
     let rows = rows("kernels --rows 100003");
-    for (kernel, baseline) in [("scan sum", "read bandwidth"), ("crack", "branching crack")] {
+    for (kernel, baseline) in [
+        ("scan sum", "read bandwidth"),
+        ("crack", "branching crack"),
+        ("rewrite in place", "branching crack"),
+    ] {
         assert!(rows.iter().any(|row| row["kernel"] == kernel && row["baseline"] == baseline));
     }
 }

@@ -1,13 +1,14 @@
 //! The SIMD cracking kernel: each vector is split in a register, and stored at both cursors.
 
 use crate::simd::Kernel;
-use crate::vector::{Vector, prefetch};
+use crate::vector::{CACHE_LINE_BYTES, Vector, prefetch};
 use crate::{Key, RowId, RunMut, Simd};
 
-/// Vectors read for each choice of a side, which is the loop's one unpredictable branch.
-const STRIDE_VECTORS: usize = 8;
+/// Vectors read for each choice of a side, which is the loop's one unpredictable branch. With more,
+/// the requests for memory come in bursts that the core cannot keep in flight.
+const STRIDE_VECTORS: usize = 4;
 /// How far ahead of each read position memory is asked for.
-const READ_AHEAD_ROWS: usize = 1024;
+const READ_AHEAD_ROWS: usize = 512;
 
 pub(super) fn crack<K: Key>(simd: Simd, run: RunMut<K>, pivot: K) -> usize {
     let RunMut { keys, rows } = run;
@@ -111,7 +112,7 @@ unsafe fn crack_strides<K: Key, V: Vector<K>>(
             back -= stride;
             (back, back.wrapping_sub(READ_AHEAD_ROWS))
         };
-        for at in (0..stride).step_by(V::LANES.max(STRIDE_VECTORS)) {
+        for at in (0..stride).step_by(CACHE_LINE_BYTES / size_of::<K>()) {
             prefetch(keys.wrapping_add(ahead).wrapping_add(at));
             prefetch(rows.wrapping_add(ahead).wrapping_add(at));
         }

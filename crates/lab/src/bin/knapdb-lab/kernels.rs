@@ -189,6 +189,23 @@ impl<K: Key> Bench<'_, K> {
                 self.note(names, 1, size_of_val(self.keys) + size_of_val(self.rows), seconds, baseline);
             baseline.get_or_insert(noted);
         }
+        self.rewrites(RunMut { keys: &mut keys, rows: &mut rows }, baseline)
+    }
+
+    /// What memory allows a crack: the fastest loop that only reads and writes the same bytes in place.
+    fn rewrites(&mut self, mut run: RunMut<K>, baseline: Option<Baseline>) -> Result<()> {
+        let (mut fastest, mut expected) = ((f64::INFINITY, Simd::PORTABLE), run.get(0).1.0);
+        for simd in Simd::available() {
+            let seconds = median_of(REWRITE_REPEATS, |_| {
+                let ((), seconds) = timed(|| rewrite(simd, run.slice(..)));
+                expected = expected.wrapping_add(1);
+                ensure!(run.get(0).1.0 == expected, "a rewrite is wrong");
+                Ok(seconds)
+            })?;
+            fastest = if seconds < fastest.0 { (seconds, simd) } else { fastest };
+        }
+        let bytes = size_of_val(self.keys) + size_of_val(self.rows);
+        self.note(["rewrite in place", fastest.1.name()], 1, bytes, fastest.0, baseline);
         Ok(())
     }
 
@@ -271,6 +288,25 @@ impl<K: Key> Bench<'_, K> {
         }
         Ok(())
     }
+}
+
+/// Adds one to every key and row id, in two halves side by side, as a crack works from two ends.
+fn rewrite<K: Key>(simd: Simd, mut back: RunMut<K>) {
+    let front = back.take_front(back.len() / 2);
+    let add = |(key, row): (&mut K, &mut RowId)| {
+        (*key, row.0) = (key.wrapping_add(K::truncate(1)), row.0.wrapping_add(1))
+    };
+    back.keys.iter_mut().zip(&mut *back.rows).skip(front.len()).for_each(add);
+    simd.vectorize(
+        #[inline(always)]
+        move || {
+            let halves = front.keys.iter_mut().zip(front.rows).zip(back.keys.iter_mut().zip(back.rows));
+            for (early, late) in halves {
+                add(early);
+                add(late);
+            }
+        },
+    );
 }
 
 /// The wrapping sum of `keys`, read as `STREAMS` stretches side by side.
