@@ -7,7 +7,7 @@ use crate::{Key, KeyRange, Simd};
 pub const MAX_BUCKETS: usize = 4096;
 /// A search may look this far past its start.
 const SEARCH_TABLE_LEN: usize = 2 * MAX_BUCKETS;
-const SLOTS: usize = 1 << 13;
+const SLOTS: usize = 1 << 14;
 /// Bits of a float's fraction that tell slots apart on the logarithmic scale.
 const LOG_FRACTION_BITS: u32 = 7;
 /// Keys that are classified at a time for a histogram.
@@ -154,22 +154,44 @@ enum Scale<K> {
     Logarithmic { base: K },
 }
 
+#[inline(always)]
+fn log_slot<K: Key>(base: K, key: K) -> usize {
+    let distance = key.max(base).wrapping_sub(base).widen() as f32 + 1.0;
+    let shift = f32::MANTISSA_DIGITS - 1 - LOG_FRACTION_BITS;
+    ((distance.to_bits() - 1f32.to_bits()) >> shift) as usize
+}
+
 impl<K: Key> Scale<K> {
     #[inline(always)]
     fn slot(self, key: K) -> usize {
         match self {
             Self::Linear(radix) => radix.bucket(key),
-            Self::Logarithmic { base } => {
-                let distance = key.max(base).wrapping_sub(base).widen() as f32 + 1.0;
-                let shift = f32::MANTISSA_DIGITS - 1 - LOG_FRACTION_BITS;
-                (((distance.to_bits() - 1f32.to_bits()) >> shift) as usize).min(SLOTS - 1)
-            }
+            Self::Logarithmic { base } => log_slot(base, key),
         }
     }
 
-    fn depth(self, lasts: &[K]) -> u32 {
-        let crowds = lasts.chunk_by(|&a, &b| self.slot(a) == self.slot(b));
-        usize::BITS - crowds.map(<[K]>::len).max().unwrap_or(0).leading_zeros()
+    /// The scale over `spread` that tells `cuts` apart best.
+    fn best(spread: KeyRange<K>, cuts: &[K]) -> Self {
+        let linear = Self::Linear(Radix::new(spread, SLOTS.ilog2()));
+        let logarithmic = Self::Logarithmic { base: cuts.first().copied().unwrap_or(spread.low) };
+        if linear.depth(cuts) <= logarithmic.depth(cuts) { linear } else { logarithmic }
+    }
+
+    /// A cut after the last key of a slot needs no search.
+    fn depth(self, cuts: &[K]) -> u32 {
+        let is_inside = |&&cut: &&K| cut.next().is_some_and(|next| self.slot(next) == self.slot(cut));
+        let crowds = cuts.chunk_by(|&a, &b| self.slot(a) == self.slot(b));
+        usize::BITS
+            - crowds.map(|crowd| crowd.iter().filter(is_inside).count()).max().unwrap_or(0).leading_zeros()
+    }
+
+    /// The greatest key whose slot is at most `slot`.
+    fn last_key(self, slot: usize) -> K {
+        let with_bit = |key: u64, bit: u32| {
+            let higher = key | 1 << bit;
+            if self.slot(K::truncate(higher)) <= slot { higher } else { key }
+        };
+        K::truncate((0..K::BITS).rev().fold(0, with_bit))
     }
 }
 
@@ -180,23 +202,34 @@ impl<K: Key> Splitters<K> {
     /// Unless the cuts rise strictly, lie before the domain's last key and make at most
     /// [`MAX_BUCKETS`] buckets.
     pub fn new(domain: KeyRange<K>, cuts: &[K]) -> Self {
+        Self::on_scale(domain, cuts, Scale::best(spread(domain, cuts), cuts))
+    }
+
+    /// As [`Splitters::new`], but each cut moves to an end of its slot, so that no key needs a
+    /// search. Cuts that share a slot become one. The first and the last move apart.
+    pub fn rounded(domain: KeyRange<K>, cuts: &[K]) -> Self {
+        // A slot to spare at each end keeps outliers apart from the keys between the cuts.
+        let KeyRange { low, high } = spread(domain, cuts).cast::<u64>();
+        let margin = (high - low) / (SLOTS as u64 / 4) + 1;
+        let wider = KeyRange::new(low.saturating_sub(margin), high.saturating_add(margin));
+        let scale = Scale::best(wider.intersect(domain.cast()).map_or(domain, KeyRange::cast), cuts);
+        let before_first = cuts.first().and_then(|&first| scale.slot(first.next()?).checked_sub(1));
+        let slots = before_first.into_iter().chain(cuts.iter().skip(1).map(|&cut| scale.slot(cut)));
+        let mut cuts: Vec<_> = slots.map(|slot| scale.last_key(slot)).collect();
+        cuts.dedup();
+        cuts.retain(|&cut| cut < domain.high);
+        Self::on_scale(domain, &cuts, scale)
+    }
+
+    fn on_scale(domain: KeyRange<K>, cuts: &[K], scale: Scale<K>) -> Self {
         assert!(cuts.len() < MAX_BUCKETS && cuts.is_sorted_by(|a, b| a < b));
         assert!(cuts.iter().all(|&cut| domain.low <= cut && cut < domain.high));
-        let spread = cuts.first().zip(cuts.last()).map_or(domain, |(&low, &high)| KeyRange::new(low, high));
-        let linear = Scale::Linear(Radix::new(spread, SLOTS.ilog2()));
-        let logarithmic = Scale::Logarithmic { base: spread.low };
-        let scale = if linear.depth(cuts) <= logarithmic.depth(cuts) { linear } else { logarithmic };
-
         let mut lasts = Box::new([K::MAX; SEARCH_TABLE_LEN]);
         lasts[..cuts.len()].copy_from_slice(cuts);
-        let mut first_bucket = Box::new([0; SLOTS]);
-        let mut cut_slots = cuts.iter().map(|&cut| scale.slot(cut)).peekable();
-        let mut before = 0;
-        for (slot, first) in first_bucket.iter_mut().enumerate() {
-            while cut_slots.next_if(|&cut_slot| cut_slot < slot).is_some() {
-                before += 1;
-            }
-            *first = before;
+        let (mut first_bucket, mut filled) = (Box::new([cuts.len() as u16; SLOTS]), 0);
+        for (bucket, &cut) in (0..).zip(cuts) {
+            let end = scale.slot(cut) + 1;
+            first_bucket[std::mem::replace(&mut filled, end)..end].fill(bucket);
         }
         Self { domain, buckets: cuts.len() + 1, lasts, scale, first_bucket, depth: scale.depth(cuts) }
     }
@@ -218,8 +251,11 @@ impl<K: Key> Splitters<K> {
     }
 
     fn classify(&self, simd: Simd, keys: &[K], buckets: &mut [u32]) {
-        let scale = self.scale;
-        classify_each(simd, keys, buckets, move |key| scale.slot(key));
+        // Each scale gets a loop of its own, which the compiler can vectorize.
+        match self.scale {
+            Scale::Linear(radix) => radix.classify(simd, keys, buckets),
+            Scale::Logarithmic { base } => classify_each(simd, keys, buckets, move |key| log_slot(base, key)),
+        }
         // The usual depths get a loop of their own, with the search unrolled.
         macro_rules! search_all {
             ($depth:expr) => {
@@ -229,12 +265,18 @@ impl<K: Key> Splitters<K> {
             };
         }
         match self.depth {
+            0 => search_all!(0),
             1 => search_all!(1),
             2 => search_all!(2),
             3 => search_all!(3),
             depth => search_all!(depth),
         }
     }
+}
+
+/// The keys from the first cut to the last.
+fn spread<K: Key>(domain: KeyRange<K>, cuts: &[K]) -> KeyRange<K> {
+    cuts.first().zip(cuts.last()).map_or(domain, |(&low, &high)| KeyRange::new(low, high))
 }
 
 /// Either rule for choosing a key's bucket.

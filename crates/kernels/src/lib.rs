@@ -15,6 +15,7 @@ mod gather;
 mod key;
 mod mask;
 mod memory;
+mod pack;
 mod partition;
 mod rewire;
 mod run;

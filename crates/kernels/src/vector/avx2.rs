@@ -89,6 +89,8 @@ impl Vector<u32> for Avx2 {
         [unsafe] fn load(self, from: *const u32) -> __m256i = _mm256_loadu_si256(from.cast());
         [unsafe] fn load_rows(self, from: *const RowId) -> __m256i = _mm256_loadu_si256(from.cast());
         [unsafe] fn store(self, to: *mut u32, keys: __m256i) = _mm256_storeu_si256(to.cast(), keys);
+        [unsafe] fn pack_keys(self, picked: u32, keys: __m256i, to: *mut u32) =
+            <Self as Vector<u32>>::pack_rows(self, picked, keys, to.cast());
         [unsafe] fn pack_rows(self, picked: u32, rows: __m256i, to: *mut RowId) =
             _mm256_storeu_si256(to.cast(), self.permute(rows, EIGHT_NARROW[picked as usize % 256]));
         [unsafe] fn part_keys(self, picked: u32, keys: __m256i, left: *mut u32, right_end: *mut u32) =
@@ -122,6 +124,8 @@ impl Vector<u64> for Avx2 {
         [unsafe] fn load(self, from: *const u64) -> __m256i = _mm256_loadu_si256(from.cast());
         [unsafe] fn load_rows(self, from: *const RowId) -> __m128i = _mm_loadu_si128(from.cast());
         [unsafe] fn store(self, to: *mut u64, keys: __m256i) = _mm256_storeu_si256(to.cast(), keys);
+        [unsafe] fn pack_keys(self, picked: u32, keys: __m256i, to: *mut u64) =
+            _mm256_storeu_si256(to.cast(), self.permute(keys, FOUR_WIDE[picked as usize % 16]));
         [unsafe] fn pack_rows(self, picked: u32, rows: __m128i, to: *mut RowId) =
             _mm_storeu_si128(to.cast(), self.order_four_rows(picked, rows));
         [unsafe] fn part_keys(self, picked: u32, keys: __m256i, left: *mut u64, right_end: *mut u64) =

@@ -61,6 +61,8 @@ impl Vector<u32> for Avx512 {
         [unsafe] fn load(self, from: *const u32) -> __m512i = _mm512_loadu_si512(from.cast());
         [unsafe] fn load_rows(self, from: *const RowId) -> __m512i = _mm512_loadu_si512(from.cast());
         [unsafe] fn store(self, to: *mut u32, keys: __m512i) = _mm512_storeu_si512(to.cast(), keys);
+        [unsafe] fn pack_keys(self, picked: u32, keys: __m512i, to: *mut u32) =
+            <Self as Vector<u32>>::pack_rows(self, picked, keys, to.cast());
         [unsafe] fn pack_rows(self, picked: u32, rows: __m512i, to: *mut RowId) =
             _mm512_storeu_si512(to.cast(), _mm512_mask_compress_epi32(rows, picked as u16, rows));
         [unsafe] fn part_keys(self, picked: u32, keys: __m512i, left: *mut u32, right_end: *mut u32) =
@@ -91,6 +93,8 @@ impl Vector<u64> for Avx512 {
         [unsafe] fn load(self, from: *const u64) -> __m512i = _mm512_loadu_si512(from.cast());
         [unsafe] fn load_rows(self, from: *const RowId) -> __m256i = _mm256_loadu_si256(from.cast());
         [unsafe] fn store(self, to: *mut u64, keys: __m512i) = _mm512_storeu_si512(to.cast(), keys);
+        [unsafe] fn pack_keys(self, picked: u32, keys: __m512i, to: *mut u64) =
+            _mm512_storeu_si512(to.cast(), _mm512_mask_compress_epi64(keys, picked as u8, keys));
         [unsafe] fn pack_rows(self, picked: u32, rows: __m256i, to: *mut RowId) =
             _mm256_storeu_si256(to.cast(), _mm256_mask_compress_epi32(rows, picked as u8, rows));
         [unsafe] fn part_keys(self, picked: u32, keys: __m512i, left: *mut u64, right_end: *mut u64) =

@@ -58,6 +58,12 @@ pub trait Vector<K: Key>: Copy {
     /// `LANES` keys are writable at `to`.
     unsafe fn store(self, to: *mut K, keys: Self::Keys);
 
+    /// Writes the picked keys at `to`, in order, and anything after them.
+    ///
+    /// # Safety
+    /// `LANES` keys are writable at `to`.
+    unsafe fn pack_keys(self, picked: u32, keys: Self::Keys, to: *mut K);
+
     /// Writes the picked rows at `to`, in order, and anything after them.
     ///
     /// # Safety

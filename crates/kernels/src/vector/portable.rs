@@ -62,6 +62,11 @@ impl<K: Key> Vector<K> for Portable {
         unsafe { to.write(key) }
     }
     #[inline(always)]
+    unsafe fn pack_keys(self, _picked: u32, key: K, to: *mut K) {
+        // SAFETY: the caller promises room for one key.
+        unsafe { to.write(key) }
+    }
+    #[inline(always)]
     unsafe fn pack_rows(self, _picked: u32, row: RowId, to: *mut RowId) {
         // SAFETY: the caller promises room for one row id.
         unsafe { to.write(row) }

@@ -7,14 +7,18 @@ use knapdb_kernels::*;
 
 use crate::{assert_same_pairs, columns, near, row_ids};
 
-fn fanouts<K: Key>(rng: &mut Rng, keys: &[K]) -> [Fanout<K>; 2] {
+fn fanouts<K: Key>(rng: &mut Rng, keys: &[K]) -> [Fanout<K>; 3] {
     let domain =
         keys.iter().min().zip(keys.iter().max()).map_or(KeyRange::ALL, |(&a, &b)| KeyRange::new(a, b));
     let mut cuts: Vec<_> = (0..rng.usize(..600)).map(|_| near(rng, keys)).collect();
     cuts.retain(|&cut| domain.low <= cut && cut < domain.high);
     cuts.sort_unstable();
     cuts.dedup();
-    [Fanout::Radix(Radix::new(domain, rng.u32(1..=10))), Fanout::Splitters(Splitters::new(domain, &cuts))]
+    [
+        Fanout::Radix(Radix::new(domain, rng.u32(1..=10))),
+        Fanout::Splitters(Splitters::new(domain, &cuts)),
+        Fanout::Splitters(Splitters::rounded(domain, &cuts)),
+    ]
 }
 
 fn contents<K: Key>(chain: &Chain<K>) -> (Vec<K>, Vec<RowId>) {
@@ -70,6 +74,30 @@ fn partitions_agree<K: Key>() {
 fn partitioning_is_stable_and_readable_at_every_step() {
     partitions_agree::<u32>();
     partitions_agree::<u64>();
+}
+
+fn packs_agree<K: Key>() {
+    for (mut rng, keys) in columns::<K>() {
+        for percent in [0, 3, 50, 100] {
+            let word = |_| (0..64).fold(0, |word, bit| word | u64::from(rng.u32(..100) < percent) << bit);
+            let mask: Vec<_> = (0..keys.len().div_ceil(64)).map(word).collect();
+            let marked = keys.iter().zip(77..).enumerate().filter(|&(at, _)| Mask::is_set(&mask, at));
+            let expected: Vec<_> = marked.map(|(_, (&key, row))| (key, RowId(row))).collect();
+            for simd in Simd::available() {
+                let mut packed = Vec::new();
+                simd.pack(&keys, RowId(77), &mask, &mut |run| {
+                    packed.extend(run.keys.iter().copied().zip(run.rows.iter().copied()))
+                });
+                assert!(packed == expected, "{simd:?}, {percent}% of {} keys", keys.len());
+            }
+        }
+    }
+}
+
+#[test]
+fn packing_keeps_the_marked_rows_in_order() {
+    packs_agree::<u32>();
+    packs_agree::<u64>();
 }
 
 fn splits_agree<K: Key>() {
