@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use knapdb_kernels::SEGMENT_ROWS;
+
 use crate::{Deleted, Workers};
 
 /// Helpers are woken for indexing only if this much of the budget is left.
-const TIME_WORTH_A_THREAD: Duration = Duration::from_micros(200);
+const TIME_WORTH_A_THREAD: Duration = Duration::from_micros(50);
 /// The weight of the newest timing in a running estimate.
 const NEWEST_WEIGHT: f32 = 0.25;
 /// A timing counts as at most this multiple of the estimate: one stall says little of the next step.
@@ -180,11 +182,13 @@ pub(crate) struct ScanCost {
     rows: usize,
     /// For scans of the keys alone, and for those that also fetch other columns.
     costs: [Cost; 2],
+    /// From scans of keys too short to calibrate those, as if all threads had shared them.
+    short: Cost,
 }
 
 impl ScanCost {
     pub(crate) fn new(rows: usize) -> Self {
-        Self { rows, costs: Default::default() }
+        Self { rows, costs: Default::default(), short: Cost::default() }
     }
 
     /// Runs a scan of part of the column, and learns from its time if the part was large. Noise
@@ -196,6 +200,9 @@ impl ScanCost {
         if read > self.rows / CALIBRATING_SHARE {
             self.costs[usize::from(fetches)]
                 .record(read, began.elapsed(), |old, seen| average(old, seen).min(seen));
+        } else if !fetches && read >= SEGMENT_ROWS {
+            let shared_rows = read * query.workers.threads() / query.workers.threads_for(read);
+            self.short.learn(shared_rows, began.elapsed());
         }
         result
     }
@@ -203,7 +210,7 @@ impl ScanCost {
     /// The time of a whole scan.
     pub(crate) fn whole(&self, fetches: bool) -> Duration {
         let [alike, other] = [fetches, !fetches].map(|kind| self.costs[usize::from(kind)].get());
-        time_for(alike.or(other).unwrap_or(ASSUMED_SCAN_NS_PER_ROW), self.rows)
+        time_for(alike.or(other).or(self.short.get()).unwrap_or(ASSUMED_SCAN_NS_PER_ROW), self.rows)
     }
 }
 

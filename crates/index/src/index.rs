@@ -43,7 +43,8 @@ pub trait RangeIndex<K: Key>: Send + Sync {
     fn status(&self) -> Status;
 
     /// Shows `visit` every row that it has copied, once, piece by piece. Those are the rows of the
-    /// segments before the one that it returns. No other thread may be using the index.
+    /// segments before the one that it returns; it shows none while it has copied only some ranges of
+    /// keys. No other thread may be using the index.
     fn inspect(&self, visit: &mut dyn FnMut(PieceView<K>)) -> usize;
 }
 

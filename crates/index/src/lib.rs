@@ -30,6 +30,7 @@ mod published;
 mod reconstruct;
 mod scan;
 mod strategy;
+mod stripes;
 mod workers;
 
 pub use budget::{Budget, Query};

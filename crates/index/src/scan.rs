@@ -1,12 +1,14 @@
 //! Answering from the column itself: the `scan` strategy, and the part of every other strategy
 //! that reads what it has not indexed yet.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use knapdb_kernels::{Key, KeyRange, Mask, OutOfMemory, RowId, Simd, Totals};
 
 use crate::filter::add_totals;
+use crate::stripes::Stripes;
 use crate::{Aggregates, Keys, Overlap, PieceView, Query, RangeIndex, Status, Wanted, Workers};
 
 /// A column and the means to scan it.
@@ -15,6 +17,9 @@ pub(crate) struct Scan<K> {
     /// The totals of each segment that has matched whole. `None` for a plain scan, which reads
     /// every key whatever the bounds say.
     whole_totals: Option<Vec<OnceLock<Totals>>>,
+    /// For a clustered column: the finer bounds of each segment that the end of a range has fallen in.
+    stripes: Vec<OnceLock<Stripes>>,
+    stripe_bytes: AtomicUsize,
 }
 
 /// The first segment that each aggregate still needs; an index has answered for the earlier ones.
@@ -39,12 +44,32 @@ type Task<'a, K> = (usize, &'a [KeyRange<K>]);
 impl<K: Key> Scan<K> {
     /// Reads every key: the baseline that indexes are measured against.
     pub(crate) fn plain(keys: Arc<dyn Keys<K>>) -> Self {
-        Self { keys, whole_totals: None }
+        Self { keys, whole_totals: None, stripes: Vec::new(), stripe_bytes: AtomicUsize::new(0) }
     }
 
     /// Reads only the segments that their bounds do not settle.
     pub(crate) fn bounded(keys: Arc<dyn Keys<K>>) -> Self {
-        Self { whole_totals: Some(vec![OnceLock::new(); keys.segments().len()]), keys }
+        Self { whole_totals: Some(vec![OnceLock::new(); keys.segments().len()]), ..Self::plain(keys) }
+    }
+
+    /// As [`Scan::bounded`], and keeps finer bounds within the segments that it has to total.
+    pub(crate) fn striped(keys: Arc<dyn Keys<K>>) -> Self {
+        Self { stripes: keys.segments().iter().map(|_| OnceLock::new()).collect(), ..Self::bounded(keys) }
+    }
+
+    /// The memory of the finer bounds.
+    pub(crate) fn bytes(&self) -> usize {
+        self.stripe_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Those of a segment with no NULLs, if they are kept. It counts the keys that it reads for them.
+    fn stripes(&self, segment: usize, query: &mut Query) -> Option<&Stripes> {
+        Some(self.stripes.get(segment)?.get_or_init(|| {
+            let stripes = Stripes::of(query.workers.simd(), &*self.keys, segment);
+            query.rows_read += self.keys.segments()[segment].rows;
+            self.stripe_bytes.fetch_add(stripes.bytes(), Ordering::Relaxed);
+            stripes
+        }))
     }
 
     /// The segments from `first` on that can match, and how.
@@ -136,6 +161,16 @@ impl<K: Key> Scan<K> {
                     for (at, measure) in measures_in(segment) {
                         answer.measures[at].merge(measure.whole_segment(simd, segment));
                     }
+                }
+                // Many ranges can cut many segments, and those are better shared among threads.
+                Overlap::Some(some)
+                    if wanted.measures.is_empty()
+                        && ranges.len() == 1
+                        && !has_gaps(segment)
+                        && let Some(stripes) = self.stripes(segment, query) =>
+                {
+                    query.rows_read +=
+                        stripes.add_totals(simd, (&*self.keys, segment), some, &mut answer.keys);
                 }
                 Overlap::Some(some) => tasks.push((segment, some)),
                 _ => tasks.push((segment, ranges)),

@@ -19,12 +19,12 @@ const OVERHEAD_SHARE: usize = 8;
 /// However few the rows, each bucket has a block and a buffer. `auto` then has few buckets.
 const FIXED_BYTES: usize = 8 << 20;
 /// `progressive-msd` splits where queries fall, and can leave thousands of buckets with a block each.
-const SPLIT_BUCKETS_BYTES: usize = 40 << 20;
+const SPLIT_BUCKETS_BYTES: usize = 32 << 20;
 
 /// Lists the published strategies, each with its name, what starts it, and the copies of the column
-/// that it can hold at once.
+/// that it can hold at once, perhaps with some more bytes however few the rows.
 macro_rules! strategies {
-    ($($(#[$doc:meta])* $variant:ident = $name:literal, $start:path, $copies:literal;)*) => {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal, $start:path, $copies:literal $(+ $extra:ident)?;)*) => {
         /// A way to index a column.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
         pub enum Strategy {
@@ -49,10 +49,10 @@ macro_rules! strategies {
                 }
             }
 
-            fn published<K: Key>(self) -> Option<(Start<K>, usize)> {
+            fn published<K: Key>(self) -> Option<(Start<K>, usize, usize)> {
                 match self {
                     Self::Auto | Self::Scan => None,
-                    $(Self::$variant => Some(($start, $copies)),)*
+                    $(Self::$variant => Some(($start, $copies, FIXED_BYTES $(+ $extra)?)),)*
                 }
             }
         }
@@ -105,7 +105,7 @@ strategies! {
     /// Progressive quicksort.
     ProgressiveQuicksort = "progressive-quicksort", quicksort::start, 1;
     /// Progressive radix sort from the most significant digit.
-    ProgressiveMsd = "progressive-msd", msd::start, 3;
+    ProgressiveMsd = "progressive-msd", msd::start, 3 + SPLIT_BUCKETS_BYTES;
     /// Progressive radix sort from the least significant digit.
     ProgressiveLsd = "progressive-lsd", lsd::start, 3;
     /// Progressive bucket sort, with buckets of equal height.
@@ -115,7 +115,7 @@ strategies! {
 /// Choices that apply across strategies.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Options {
-    /// `auto` indexes even a column that its segments' bounds would serve.
+    /// `auto` indexes at once even a column that its segments' bounds would serve.
     pub force: bool,
     /// The loop that a published strategy cracks with.
     pub kernel: CrackKernel,
@@ -155,9 +155,10 @@ impl Strategy {
     pub fn open<K: Key>(self, keys: Arc<dyn Keys<K>>, options: Options) -> Box<dyn RangeIndex<K>> {
         match (self.published(), keys.domain()) {
             _ if self == Self::Scan => Box::new(Scan::plain(keys)),
-            (Some((start, _)), Some(domain)) => Box::new(Published::new(keys, domain, options, start)),
-            (None, Some(domain)) if options.force || !is_clustered(keys.segments()) => {
-                Box::new(Auto::new(keys, domain))
+            (Some((start, ..)), Some(domain)) => Box::new(Published::new(keys, domain, options, start)),
+            (None, Some(domain)) => {
+                let is_clustered = !options.force && is_clustered(keys.segments());
+                Box::new(Auto::new(keys, domain, is_clustered))
             }
             _ => Box::new(Scan::bounded(keys)),
         }
@@ -167,8 +168,7 @@ impl Strategy {
     pub fn peak_bytes<K: Key>(self, rows: usize) -> usize {
         let copy = rows * Pairs::<K>::ROW_BYTES;
         match self.published::<K>() {
-            Some((_, copies)) if self == Self::ProgressiveMsd => copies * copy + SPLIT_BUCKETS_BYTES,
-            Some((_, copies)) => copies * copy + copy / OVERHEAD_SHARE + FIXED_BYTES,
+            Some((_, copies, fixed_bytes)) => copies * copy + copy / OVERHEAD_SHARE + fixed_bytes,
             None if self == Self::Auto => Auto::<K>::peak_bytes(rows) + FIXED_BYTES / 16,
             None => 0,
         }

@@ -1,18 +1,18 @@
-//! Create: moving the column into buckets, a segment at a time.
+//! Create: a pass that moves the rows of some zones into their buckets, a segment at a time.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use knapdb_kernels::{
-    BLOCK_ROWS, Chain, Key, KeyRange, Mask, OutOfMemory, Partitioner, Pool, RowId, Run, SEGMENT_ROWS, Simd,
-    Totals,
+    BLOCK_ROWS, Chain, Key, KeyRange, Mask, OutOfMemory, Partitioner, Pool, RowId, SEGMENT_ROWS, Simd, Totals,
 };
 use parking_lot::Mutex;
 
 use super::grid::Grid;
-use crate::Keys;
+use super::zones::{Zones, Zoning};
 use crate::budget::{Cost, Pace};
 use crate::workers::Padded;
+use crate::{Keys, Overlap};
 
 /// Each lane leaves a block half empty in every bucket. A lane is added only for every this many
 /// full blocks in a bucket, which keeps the waste small on machines with many cores.
@@ -22,7 +22,11 @@ const BLOCKS_PER_LANE: usize = 16;
 pub(super) struct Creation<K: Key> {
     lanes: Vec<Padded<Lane<K>>>,
     max_lanes: usize,
-    /// The segments before this one are in the buckets.
+    /// The zones that this pass fills. None between passes.
+    pub(super) zones: Zones,
+    /// The keys of those zones.
+    pub(super) keys: Vec<KeyRange<K>>,
+    /// The segments before this one are in their buckets.
     pub(super) frontier: usize,
 }
 
@@ -36,7 +40,13 @@ struct Lane<K: Key> {
 impl<K: Key> Creation<K> {
     pub(super) fn new(grid: &Grid<K>, rows: usize) -> Self {
         let max_lanes = (rows / (grid.buckets() * BLOCK_ROWS * BLOCKS_PER_LANE)).max(1);
-        Self { lanes: Vec::new(), max_lanes, frontier: 0 }
+        Self { lanes: Vec::new(), max_lanes, zones: Zones::NONE, keys: Vec::new(), frontier: 0 }
+    }
+
+    /// Starts a pass, and gives up any that is under way.
+    pub(super) fn start(&mut self, zoning: &Zoning<K>, zones: Zones) {
+        self.lanes.clear();
+        (self.zones, self.keys, self.frontier) = (zones, zoning.keys(zones), 0);
     }
 
     pub(super) fn partitioners(&self) -> impl Iterator<Item = &Partitioner<K>> {
@@ -82,6 +92,7 @@ impl<K: Key> Creation<K> {
         let (next, simd, segments) = (AtomicUsize::new(self.frontier), pace.workers.simd(), keys.segments());
         let step_rows = segments[self.frontier].rows;
         pace.workers.each(&mut self.lanes[..threads], |Padded(lane)| {
+            let mut mask = Mask::default();
             while next.load(Ordering::Relaxed) < end && pace.admits(cost, step_rows) {
                 // Memory first: a segment that is claimed is always finished, so no gap is left.
                 lane.refused = lane.partitioner.reserve(SEGMENT_ROWS.min(pool.expected_rows())).err();
@@ -91,7 +102,7 @@ impl<K: Key> Creation<K> {
                 let segment = next.fetch_add(1, Ordering::Relaxed);
                 if segment < end {
                     cost.time(segments[segment].rows, || {
-                        move_segment(simd, keys, segment, &mut lane.partitioner)
+                        move_segment(simd, keys, segment, &self.keys, &mut mask, &mut lane.partitioner)
                     });
                 }
             }
@@ -100,28 +111,42 @@ impl<K: Key> Creation<K> {
         self.lanes.iter_mut().find_map(|lane| lane.0.refused.take()).map_or(Ok(()), Err)
     }
 
-    /// Gives up the chains of each bucket.
+    /// Ends the pass, and gives up the chains of each bucket.
     pub(super) fn finish(&mut self, buckets: usize) -> Vec<Vec<Chain<K>>> {
         let mut all: Vec<_> = (0..buckets).map(|_| Vec::with_capacity(self.lanes.len())).collect();
         for Padded(lane) in self.lanes.drain(..) {
             all.iter_mut().zip(lane.partitioner.finish()).for_each(|(chains, chain)| chains.push(chain));
         }
+        self.zones = Zones::NONE;
         all
     }
 }
 
-fn move_segment<K: Key>(simd: Simd, keys: &dyn Keys<K>, segment: usize, partitioner: &mut Partitioner<K>) {
-    let (mut valid_keys, mut valid_rows) = (Vec::new(), Vec::new());
-    keys.for_each_batch(simd, segment, &mut |first, batch| match keys.validity(segment) {
-        None => partitioner.push(simd, batch, RowId::new(segment, first)),
-        Some(valid) => {
-            valid_rows.clear();
-            valid_keys.clear();
-            for (offset, &key) in (first..).zip(batch).filter(|&(offset, _)| Mask::is_set(valid, offset)) {
-                valid_rows.push(RowId::new(segment, offset));
-                valid_keys.push(key);
+/// Moves the rows of `segment` whose key is in `ranges`.
+fn move_segment<K: Key>(
+    simd: Simd,
+    keys: &dyn Keys<K>,
+    segment: usize,
+    ranges: &[KeyRange<K>],
+    mask: &mut Mask,
+    partitioner: &mut Partitioner<K>,
+) {
+    let marked = match Overlap::of(ranges, keys.segments()[segment].bounds.map(KeyRange::cast)) {
+        Overlap::None => return,
+        Overlap::All => keys.validity(segment),
+        Overlap::Some(ranges) => {
+            keys.matches(simd, segment, ranges, mask);
+            Some(mask.words())
+        }
+    };
+    keys.for_each_batch(simd, segment, &mut |first, batch| {
+        let first_row = RowId::new(segment, first);
+        match marked {
+            None => partitioner.push(simd, batch, first_row),
+            Some(marked) => {
+                let marked = &marked[first / u64::BITS as usize..];
+                simd.pack(batch, first_row, marked, &mut |run| partitioner.push_run(simd, run));
             }
-            partitioner.push_run(simd, Run { keys: &valid_keys, rows: &valid_rows });
         }
     });
 }

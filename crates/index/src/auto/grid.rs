@@ -72,8 +72,13 @@ impl<K: Key> Grid<K> {
         }
 
         sample.sort_unstable();
-        let cuts = balanced_cuts(&sample, sample.len().div_ceil(1 << bucket_bits), domain);
-        let fanout = Arc::new(Fanout::Splitters(Splitters::new(domain, &cuts)));
+        let share = sample.len().div_ceil(1 << bucket_bits);
+        let cuts = balanced_cuts(&sample, share, domain);
+        let rounded = Fanout::Splitters(Splitters::rounded(domain, &cuts));
+        let fanout = Arc::new(match is_balanced(&rounded, &sample, share) {
+            true => rounded,
+            false => Fanout::Splitters(Splitters::new(domain, &cuts)),
+        });
         // A bucket's width is no power of two, so up to half of its pieces go unused.
         let piece_bits = piece_bits_for(1 << bucket_bits) + 1;
         let origin = |bucket| (fanout.keys(bucket).low, Radix::new(fanout.keys(bucket), piece_bits).shift());
@@ -175,6 +180,19 @@ fn balanced_cuts<K: Key>(sample: &[K], share: usize, domain: KeyRange<K>) -> Vec
     cuts
 }
 
+/// Whether no bucket draws far more than `share` of the sorted `sample`, and no key that draws a
+/// share by itself has company. A bucket of one key may draw any number.
+fn is_balanced<K: Key>(fanout: &Fanout<K>, sample: &[K], share: usize) -> bool {
+    let mut rest = sample;
+    (0..fanout.buckets()).map(|bucket| fanout.keys(bucket)).all(|keys| {
+        let drawn;
+        (drawn, rest) = rest.split_at(rest.iter().take_while(|&&key| key <= keys.high).count());
+        keys.low == keys.high
+            || (drawn.len() <= share * MAX_IMBALANCE
+                && drawn.chunk_by(K::eq).all(|equal| equal.len() < share))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -197,6 +215,18 @@ mod tests {
         keys.iter().for_each(|&key| sizes[grid.fanout.bucket(key)] += 1);
         sizes[dominant] = 0;
         assert!(sizes.iter().all(|&rows| rows < 4 * BUCKET_ROWS), "{sizes:?}");
+    }
+
+    #[test]
+    fn outliers_get_buckets_apart_from_the_other_keys() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut keys: Vec<_> = (0..1 << 20).map(|_| (1 << 40) + rng.u64(..1 << 30)).collect();
+        (keys[5], keys[6]) = (0, u64::MAX);
+        let grid = plan(&keys);
+        for outlier in [0, u64::MAX] {
+            let bucket = grid.fanout.keys(grid.fanout.bucket(outlier));
+            assert!(keys.iter().filter(|&&key| bucket.contains(key)).count() < keys.len() / 50);
+        }
     }
 
     #[test]

@@ -8,18 +8,27 @@ use super::create::Creation;
 use super::grid::{Cut, Grid};
 use super::pieces::Pieces;
 use super::refine::{Buckets, Contents};
+use super::zones::Zoning;
 use crate::filter::{add_rows, add_totals, touching};
-use crate::{PieceView, Query};
+use crate::{Deleted, PieceView, Query};
 
-/// The buckets as one query sees them. They hold the first `segments` segments.
+/// The buckets that one query reaches, as it sees them. Each is full or is being filled.
 pub(super) struct Probe<'a, K: Key> {
     pub(super) grid: &'a Grid<K>,
-    pub(super) source: Source<'a, K>,
+    pub(super) zoning: &'a Zoning<K>,
+    pub(super) buckets: &'a Buckets<K>,
+    /// The pass under way, if the query reaches into its zones.
+    pub(super) creation: Option<RwLockReadGuard<'a, Creation<K>>>,
+    /// All of them hold the segments before this one.
     pub(super) segments: usize,
+    pub(super) unfilled: Unfilled<K>,
 }
 
-pub(super) enum Source<'a, K: Key> {
-    Filling(RwLockReadGuard<'a, Creation<K>>),
+/// If a query reaches both full buckets and ones that are being filled: its ranges in the latter.
+pub(super) type Unfilled<K> = Option<Vec<KeyRange<K>>>;
+
+enum Source<'a, K: Key> {
+    Filling(&'a Creation<K>),
     Full(&'a Buckets<K>),
 }
 
@@ -38,15 +47,19 @@ pub(super) fn visits<'r, K: Key>(grid: &Grid<K>, ranges: &'r [KeyRange<K>]) -> V
 }
 
 impl<K: Key> Probe<'_, K> {
-    fn pieces(&self, bucket: usize) -> Option<&Pieces<K>> {
-        match &self.source {
-            Source::Filling(_) => None,
-            Source::Full(buckets) => buckets.pieces(bucket),
+    fn source(&self, bucket: usize) -> Source<'_, K> {
+        match &self.creation {
+            Some(creation) if self.zoning.holds(creation.zones, bucket) => Source::Filling(creation),
+            _ => Source::Full(self.buckets),
         }
     }
 
+    fn pieces(&self, bucket: usize) -> Option<&Pieces<K>> {
+        self.buckets.pieces(bucket)
+    }
+
     fn rows(&self, bucket: usize) -> usize {
-        match &self.source {
+        match self.source(bucket) {
             Source::Filling(creation) => creation.partitioners().map(|lane| lane.len(bucket)).sum(),
             Source::Full(buckets) => buckets.rows(bucket),
         }
@@ -58,7 +71,7 @@ impl<K: Key> Probe<'_, K> {
         bucket: usize,
         mut visit: impl FnMut(&[K], &[RowId]),
     ) -> Option<&Pieces<K>> {
-        match &self.source {
+        match self.source(bucket) {
             Source::Filling(creation) => {
                 creation.partitioners().for_each(|lane| lane.for_each_run::<WITH_ROWS>(bucket, &mut visit));
             }
@@ -76,9 +89,10 @@ impl<K: Key> Probe<'_, K> {
 
     /// The totals of a visit, if they can be had without reading a key.
     fn known_totals(&self, (bucket, ranges): Visit<K>, key_totals: bool) -> Option<Totals> {
-        let keys = self.grid.fanout.keys(bucket);
-        match &self.source {
-            _ if !ranges[0].covers(keys) => None,
+        let keys = self.buckets.held(self.grid, bucket);
+        let Some(range) = touching(ranges, keys).first() else { return Some(Totals::default()) };
+        match self.source(bucket) {
+            _ if !range.covers(keys) => None,
             Source::Full(buckets) if let Some(&totals) = buckets.totals(bucket).get() => Some(totals),
             _ => (!key_totals || keys.low == keys.high)
                 .then(|| Totals::repeated(keys.low, self.rows(bucket) as u64)),
@@ -87,7 +101,7 @@ impl<K: Key> Probe<'_, K> {
 
     /// About how many keys [`Probe::add_totals`] will read, if the bucket is not split.
     fn rows_to_total(&self, (bucket, ranges): Visit<K>) -> usize {
-        match &self.source {
+        match self.source(bucket) {
             Source::Filling(creation) if ranges[0].covers(self.grid.fanout.keys(bucket)) => {
                 creation.untotalled(bucket)
             }
@@ -101,14 +115,14 @@ impl<K: Key> Probe<'_, K> {
     fn add_totals(&self, simd: Simd, all: &mut Totals, visit @ (bucket, ranges): Visit<K>) -> usize {
         let (is_whole, mut read, mut totals) =
             (ranges[0].covers(self.grid.fanout.keys(bucket)), self.rows_to_total(visit), Totals::default());
-        if let (Source::Filling(creation), true) = (&self.source, is_whole) {
+        if let (Source::Filling(creation), true) = (self.source(bucket), is_whole) {
             creation.add_totals(simd, bucket, &mut totals);
         } else if let Some(pieces) =
             self.pieces_or_runs::<false>(bucket, |keys, _| add_totals(simd, keys, ranges, &mut totals))
         {
             read = ranges.iter().map(|&range| pieces.add_totals(simd, range, &mut totals)).sum();
         }
-        if let (Source::Full(buckets), true) = (&self.source, is_whole) {
+        if let (Source::Full(buckets), true) = (self.source(bucket), is_whole) {
             buckets.totals(bucket).get_or_init(|| totals);
         }
         all.merge(totals);
@@ -147,20 +161,56 @@ impl<K: Key> Probe<'_, K> {
         all
     }
 
-    /// The rows whose key is in `ranges`.
-    pub(super) fn select(&self, ranges: &[KeyRange<K>], query: &mut Query) -> Vec<RowId> {
-        let (mut all, visits) = (Vec::new(), visits(self.grid, ranges));
+    /// The totals of the keys in `ranges` whose rows are not `deleted`. It looks at every such row.
+    pub(super) fn live_totals(&self, ranges: &[KeyRange<K>], deleted: &Deleted, query: &mut Query) -> Totals {
+        let (mut all, visits) = (Totals::default(), self.visits_with_rows(ranges));
+        let read = |simd: Simd, totals: &mut Totals, (bucket, ranges): Visit<K>| {
+            let mut read = 0;
+            let mut add = |ranges: &[KeyRange<K>], keys: &[K], rows: &[RowId]| {
+                read += keys.len();
+                let mut rest = keys;
+                for (at, _) in rows.iter().enumerate().filter(|&(_, &row)| deleted.contains(row)) {
+                    add_totals(simd, &rest[..at - (keys.len() - rest.len())], ranges, totals);
+                    rest = &keys[at + 1..];
+                }
+                add_totals(simd, rest, ranges, totals);
+            };
+            if let Some(pieces) = self.pieces_or_runs::<true>(bucket, |keys, rows| add(ranges, keys, rows)) {
+                for &range in ranges {
+                    pieces.for_each_run_near(range, |keys, rows| add(&[range], keys, rows));
+                }
+            }
+            read
+        };
+        self.run(&visits, self.rows_read_whole(&visits), query, read, |totals| all.merge(totals));
+        all
+    }
+
+    /// The visits of `ranges`, but for those that are known to find nothing.
+    fn visits_with_rows<'r>(&self, ranges: &'r [KeyRange<K>]) -> Vec<Visit<'r, K>> {
+        let mut visits = visits(self.grid, ranges);
+        visits.retain(|&(bucket, ranges)| !touching(ranges, self.buckets.held(self.grid, bucket)).is_empty());
+        visits
+    }
+
+    /// The rows of the visited buckets, but for those of which only some pieces are read.
+    fn rows_read_whole(&self, visits: &[Visit<K>]) -> usize {
         let is_read_whole = |&&(bucket, ranges): &&Visit<K>| {
             self.pieces(bucket).is_none() || ranges[0].covers(self.grid.fanout.keys(bucket))
         };
-        let expected_rows = visits.iter().filter(is_read_whole).map(|visit| self.rows(visit.0)).sum();
+        visits.iter().filter(is_read_whole).map(|visit| self.rows(visit.0)).sum()
+    }
+
+    /// The rows whose key is in `ranges`.
+    pub(super) fn select(&self, ranges: &[KeyRange<K>], query: &mut Query) -> Vec<RowId> {
+        let (mut all, visits) = (Vec::new(), self.visits_with_rows(ranges));
         let read = |simd, found: &mut Vec<RowId>, (bucket, ranges): Visit<K>| match self
             .pieces_or_runs::<true>(bucket, |keys, rows| add_rows(simd, keys, rows, ranges, found))
         {
             Some(pieces) => ranges.iter().map(|&range| pieces.add_rows(simd, range, found)).sum(),
             None => self.rows(bucket),
         };
-        self.run(&visits, expected_rows, query, read, |found| {
+        self.run(&visits, self.rows_read_whole(&visits), query, read, |found| {
             if all.is_empty() { all = found } else { all.extend(found) }
         });
         all
@@ -169,7 +219,8 @@ impl<K: Key> Probe<'_, K> {
     /// The totals of `range`, which is within `bucket`. The bucket is refined, or has only one key.
     pub(super) fn totals_within(&self, simd: Simd, bucket: usize, range: KeyRange<K>) -> Totals {
         let Some(pieces) = self.pieces(bucket) else {
-            return Totals::repeated(range.low, self.rows(bucket) as u64);
+            let key = self.buckets.held(self.grid, bucket).low;
+            return Totals::repeated(key, if range.contains(key) { self.rows(bucket) as u64 } else { 0 });
         };
         let mut totals = Totals::default();
         pieces.add_totals(simd, range, &mut totals);
@@ -190,7 +241,9 @@ impl<K: Key> Probe<'_, K> {
         range: KeyRange<K>,
         mut visit: impl FnMut(&[K], &[RowId]),
     ) {
-        if let Some(pieces) = self.pieces_or_runs::<true>(bucket, &mut visit) {
+        if range.intersect(self.buckets.held(self.grid, bucket)).is_some()
+            && let Some(pieces) = self.pieces_or_runs::<true>(bucket, &mut visit)
+        {
             pieces.for_each_run_near(range, visit);
         }
     }
@@ -210,6 +263,9 @@ impl<K: Key> Probe<'_, K> {
 
     /// `ranges` as whole pieces and edges.
     pub(super) fn cut(&self, ranges: &[KeyRange<K>]) -> Cut<K> {
-        self.grid.cut(ranges, |bucket, piece| self.pieces(bucket)?.held(piece))
+        self.grid.cut(ranges, |bucket, piece| match self.pieces(bucket) {
+            Some(pieces) => pieces.held(piece),
+            None => self.buckets.held(self.grid, bucket).intersect(self.grid.pieces_of(bucket).keys(piece)),
+        })
     }
 }

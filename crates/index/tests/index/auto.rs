@@ -6,6 +6,7 @@ use fastrand::Rng;
 use knapdb_index::*;
 use knapdb_kernels::{KeyRange, Simd};
 
+use crate::changes::finish;
 use crate::column::{Column, Shape};
 use crate::conformance::ONE_STEP;
 
@@ -40,13 +41,27 @@ fn it_converges_through_every_state_and_then_reads_only_edge_pieces() {
 #[test]
 fn a_sorted_column_is_served_by_its_bounds() {
     let (_, index, workers) = open(Shape::Sorted);
-    let mut query = Query::new(&workers, Budget::scans(100.0));
-    assert_eq!(
-        index.aggregate(&[KeyRange::new(1000, 600_999)], Wanted::KEYS, &mut query).keys.count,
-        1_800_000
-    );
-    assert!(query.rows_read <= 2 << 16);
-    assert_eq!((index.status().state, index.status().bytes), (State::Ready, 0));
+    let rows_read = [(); 2].map(|()| {
+        let mut query = Query::new(&workers, Budget::scans(100.0));
+        let answer = index.aggregate(&[KeyRange::new(1000, 600_999)], Wanted::KEYS, &mut query);
+        assert_eq!(answer.keys.count, 1_800_000);
+        query.rows_read
+    });
+    assert!(rows_read[0] <= 3 << 16 && rows_read[1] <= 2048, "{rows_read:?}");
+    assert!(index.status().state == State::Ready && index.status().bytes < 8192);
+}
+
+#[test]
+fn a_bucket_with_one_key_is_neither_split_nor_read() {
+    let mut rng = Rng::with_seed(1);
+    let column = Column::<u32>::of(&mut rng, 100_000, 0, |rng, _| rng.u64(..8) * 0x2100_0001);
+    let (index, workers) = (Strategy::Auto.open(column, Options::default()), Workers::single(Simd::PORTABLE));
+    finish(&*index, &workers);
+    let (mut query, between) = (Query::new(&workers, ONE_STEP), [KeyRange::new(1, 0x2100_0000)]);
+    assert!(index.select(&between, &mut query).is_empty());
+    let one = index.aggregate(&[KeyRange::new(1, 0x2100_0001)], Wanted::KEYS, &mut query).keys;
+    assert_eq!((one.min, one.max, query.rows_read), (0x2100_0001, 0x2100_0001, 0));
+    index.inspect(&mut |piece| assert_eq!(piece.bounds.low % (1 << 29), 0));
 }
 
 #[test]

@@ -21,7 +21,7 @@ impl Shape {
     pub(crate) const ALL: [Self; 7] =
         [Self::Uniform, Self::Constant, Self::Few, Self::Skewed, Self::Dominant, Self::Extreme, Self::Sorted];
 
-    fn key(self, rng: &mut Rng, row: usize) -> u64 {
+    pub(crate) fn key(self, rng: &mut Rng, row: usize) -> u64 {
         match self {
             Self::Uniform => rng.u64(..),
             Self::Constant => 42,
@@ -55,10 +55,20 @@ impl<K: Key> Column<K> {
         null_percent: u32,
         key: impl Fn(&mut Rng, usize) -> u64,
     ) -> Arc<Self> {
+        Self::in_segments(rng, (rows, rows / 6), null_percent, key)
+    }
+
+    /// As [`Column::of`], in segments of at most `segment_rows`.
+    pub(crate) fn in_segments(
+        rng: &mut Rng,
+        (rows, segment_rows): (usize, usize),
+        null_percent: u32,
+        key: impl Fn(&mut Rng, usize) -> u64,
+    ) -> Arc<Self> {
         let mut column = Self { keys: Vec::new(), valid: Vec::new(), infos: Vec::new(), pairs: Vec::new() };
         let mut done = 0;
         while done < rows {
-            let len = rng.usize(1..=(rows / 6).clamp(1, 1 << 16)).min(rows - done);
+            let len = rng.usize(1..=segment_rows.clamp(1, 1 << 16)).min(rows - done);
             let (mut keys, mut valid, before) = (Vec::new(), vec![0; len.div_ceil(64)], column.pairs.len());
             for offset in 0..len {
                 let is_null = rng.u32(..100) < null_percent;

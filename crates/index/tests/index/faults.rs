@@ -18,12 +18,12 @@ use crate::column::{Column, Shape};
 
 thread_local! {
     /// How many reads of a column succeed before one panics.
-    static READS: Cell<Option<usize>> = const { Cell::new(None) };
+    pub(crate) static READS: Cell<Option<usize>> = const { Cell::new(None) };
     /// How many of an index's buffers are allocated before one is refused.
-    static BUFFERS: Cell<Option<usize>> = const { Cell::new(None) };
+    pub(crate) static BUFFERS: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
-type Fuse = LocalKey<Cell<Option<usize>>>;
+pub(crate) type Fuse = LocalKey<Cell<Option<usize>>>;
 
 fn blows(fuse: &'static Fuse) -> bool {
     fuse.try_with(|left| left.replace(left.get().and_then(|left| left.checked_sub(1))) == Some(0))
@@ -65,6 +65,15 @@ unsafe impl GlobalAlloc for Refusing {
     }
 }
 
+/// Runs `work`, which no panic but an injected one may end.
+pub(crate) fn despite_faults(work: impl FnOnce()) {
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(work))
+        && !panic.is::<Injected>()
+    {
+        resume_unwind(panic);
+    }
+}
+
 /// Lets the fault strike at each point in turn, until a whole run passes before it does.
 fn survives(strategy: Strategy, fuse: &'static Fuse) -> usize {
     let workers = Workers::single(Simd::detect().unwrap());
@@ -79,13 +88,13 @@ fn survives(strategy: Strategy, fuse: &'static Fuse) -> usize {
         let mut ask = |deleted: &Arc<Deleted>| {
             column.check(&*index, &measures[2..], &mut rng, query(&workers, deleted))
         };
+        println!("{strategy}, point {point}");
         fuse.set(Some(point));
         for round in 0..24 {
-            let outcome = catch_unwind(AssertUnwindSafe(|| {
+            despite_faults(|| {
                 ask(&if round < 12 { Arc::default() } else { Arc::clone(&deleted) });
                 (0..3).for_each(|_| index.advance(&workers, Instant::now()).unwrap_or(()));
-            }));
-            assert!(outcome.err().is_none_or(|panic| panic.is::<Injected>()), "{strategy}, point {point}");
+            });
         }
         let has_struck = fuse.take().is_none();
         finish(&*index, &workers);

@@ -2,8 +2,10 @@
 
 mod auto;
 mod changes;
+mod clustered;
 mod column;
 mod conformance;
 mod faults;
+mod focus;
 mod published;
 mod reconstruct;

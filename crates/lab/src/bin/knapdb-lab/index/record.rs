@@ -39,9 +39,11 @@ impl Record {
         self.total_s += seconds;
     }
 
-    /// Notes how far the index has come.
+    /// Notes how far the index has come. One that takes up work again has not converged after all.
     pub(super) fn watch<K: Key>(&mut self, opened: &Opened<K>) {
-        if let (Opened::Index(index), None) = (opened, self.converged_at) {
+        if let Opened::Index(index) = opened
+            && (self.converged_at.is_none() || !index.is_settled())
+        {
             self.peak_bytes = self.peak_bytes.max(Some(index.status().bytes));
             self.converged_at =
                 (self.contender != Contender::SCAN && index.is_settled()).then_some(self.times.len());
