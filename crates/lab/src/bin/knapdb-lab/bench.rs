@@ -1,14 +1,18 @@
 //! What every measurement shares: its flags, its memory and its clock.
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use knapdb_index::Workers;
-use knapdb_kernels::{CrackKernel, HugeBuffer, Key, MAX_SEGMENTS, RowId, SEGMENT_ROWS, Simd};
+use knapdb_kernels::{CrackKernel, HugeBuffer, Key, KeyRange, MAX_SEGMENTS, RowId, SEGMENT_ROWS, Simd};
+use knapdb_lab::Pattern;
 use sysinfo::System;
+
+use crate::plot::Plot;
 
 const PAGE_BYTES: usize = 4096;
 
@@ -32,6 +36,30 @@ pub(crate) struct Setup {
     /// Print a JSON object on each line instead of a table
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+/// A sequence of random ranges, and a plot of their times.
+#[derive(clap::Args)]
+pub(crate) struct Sequence {
+    /// How many queries
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) queries: u32,
+    /// The share of the domain in each range
+    #[arg(long, default_value = "0.01", value_parser = parse_share, allow_negative_numbers = true)]
+    selectivity: f64,
+    /// Draw the time of each query, and the total time
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+}
+
+impl Sequence {
+    pub(crate) fn ranges<K: Key>(&self, seed: u64) -> Vec<KeyRange<K>> {
+        Pattern::Random.ranges(self.queries as usize, self.selectivity, seed)
+    }
+
+    pub(crate) fn plot(&self) -> Result<Option<Plot>> {
+        self.plot.as_deref().map(Plot::create).transpose()
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -162,7 +190,11 @@ pub(crate) fn row_ids(rows: usize) -> Result<HugeBuffer<RowId>> {
 }
 
 /// A digest of (key, row) pairs that does not depend on their order.
+pub(crate) fn digest_pairs<K: Key>(pairs: impl Iterator<Item = (K, u64)>) -> u64 {
+    pairs.map(|(key, row)| (key.widen() ^ 0x9E37_79B9).wrapping_mul(row * 2 + 1)).fold(0, u64::wrapping_add)
+}
+
+/// As [`digest_pairs`], of keys and their rows.
 pub(crate) fn digest<K: Key>(keys: &[K], rows: &[RowId]) -> u64 {
-    let pair = |(key, row): (&K, &RowId)| (key.widen() ^ 0x9E37_79B9).wrapping_mul(u64::from(row.0) * 2 + 1);
-    keys.iter().zip(rows).map(pair).fold(0, u64::wrapping_add)
+    digest_pairs(keys.iter().zip(rows).map(|(&key, row)| (key, row.0.into())))
 }

@@ -1,7 +1,6 @@
 //! `knapdb-lab holistic`: queries on many columns. Either each query has all threads, or it has one
 //! and the others refine indexes meanwhile (Petraki, Idreos and Manegold, SIGMOD 2015).
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -12,10 +11,10 @@ use knapdb_index::{
     Budget, Keys, Options, PlainKeys, Query, RangeIndex, Strategy, Usage, Wanted, Weight, Workers,
 };
 use knapdb_kernels::{CrackKernel, Key, KeyRange, OutOfMemory};
-use knapdb_lab::{Answer, Data, Pattern, expected_answers};
+use knapdb_lab::{Answer, Data, expected_answers};
 use serde_json::{Value, json};
 
-use crate::bench::{Setup, ensure_memory, parse_kernel, parse_share, progress, timed, warm_memory, with_key};
+use crate::bench::{Sequence, Setup, ensure_memory, parse_kernel, progress, timed, warm_memory, with_key};
 use crate::plot::Plot;
 
 const BUDGET: Budget = Budget::scans(1.2);
@@ -27,21 +26,14 @@ pub(crate) struct Args {
     /// How many columns the queries choose from
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..))]
     columns: u8,
-    /// How many queries
-    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
-    queries: u32,
-    /// The share of the domain in each range
-    #[arg(long, default_value = "0.01", value_parser = parse_share, allow_negative_numbers = true)]
-    selectivity: f64,
+    #[command(flatten)]
+    sequence: Sequence,
     /// Idle time before each query, which is not counted
     #[arg(long, value_name = "MS", default_value_t = 0)]
     pause: u16,
     /// The loop that cracks: branching, predicated, vectorized or simd
     #[arg(long, default_value = "simd", value_parser = parse_kernel)]
     crack_kernel: CrackKernel,
-    /// Draw the time of each query, and the total time
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) setup: Setup,
 }
@@ -61,12 +53,11 @@ type Question<K> = (usize, KeyRange<K>, Answer);
 
 fn measure<K: Key>(args: &Args) -> Result<Vec<Value>> {
     let (Setup { rows, seed, .. }, width, queries) =
-        (args.setup, usize::from(args.columns), args.queries as usize);
+        (args.setup, usize::from(args.columns), args.sequence.queries as usize);
     let index_bytes = width * Strategy::Auto.peak_bytes::<K>(rows);
     ensure_memory(width * rows * size_of::<K>() + index_bytes + queries * BYTES_PER_QUERY)?;
-    let (workers, mut plot) = (args.setup.workers()?, args.plot.as_deref().map(Plot::create).transpose()?);
-    let (ranges, mut rng) =
-        (Pattern::Random.ranges::<K>(queries, args.selectivity, seed), Rng::with_seed(seed));
+    let (workers, mut plot) = (args.setup.workers()?, args.sequence.plot()?);
+    let (ranges, mut rng) = (args.sequence.ranges::<K>(seed), Rng::with_seed(seed));
     let mut questions: Vec<Question<K>> =
         ranges.iter().map(|&range| (rng.usize(..width), range, Answer::default())).collect();
     let mut columns: Vec<Arc<dyn Keys<K>>> = Vec::new();

@@ -5,7 +5,7 @@ use knapdb_kernels::{HugeBuffer, Key, KeyRange, Radix, Technique};
 use knapdb_lab::Data;
 use serde_json::{Value, json};
 
-use crate::bench::{Setup, ensure_memory, median_of, progress, timed, with_key};
+use crate::bench::{Setup, digest_pairs, ensure_memory, median_of, progress, timed, with_key};
 
 const REPEATS: usize = 3;
 /// Each step, and whether it is run on huge pages too.
@@ -38,6 +38,7 @@ fn measure<K: Key>(Args { bits, setup }: &Args) -> Result<Vec<Value>> {
     let (workers, mut results) = (setup.workers()?, Vec::new());
     let keys = Data::Uniform.generate::<K>(setup.rows, setup.seed, &workers)?;
     let bar = progress("partition", bits.len() * (STEPS.len() + STEPS.iter().filter(|step| step.2).count()));
+    let digest = |entries: &[[K; 2]]| digest_pairs(entries.iter().map(|&[key, row]| (key, row.widen())));
     let mut plain_s = vec![None; bits.len()];
     for is_huge in [false, true] {
         let allocate = if is_huge { HugeBuffer::zeroed } else { HugeBuffer::zeroed_on_small_pages };
@@ -69,8 +70,4 @@ fn measure<K: Key>(Args { bits, setup }: &Args) -> Result<Vec<Value>> {
     bar.finish_and_clear();
     results.sort_by_key(|row| row["partitions"].as_u64());
     Ok(results)
-}
-
-fn digest<K: Key>(entries: &[[K; 2]]) -> u64 {
-    entries.iter().map(|[key, row]| key.widen().wrapping_mul(row.widen() * 2 + 1)).fold(0, u64::wrapping_add)
 }

@@ -1,16 +1,15 @@
 //! `knapdb-lab reconstruct`: range queries on one column that add up others, by each way to fetch them.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use knapdb_index::{Keys, PlainKeys, Reconstruction};
 use knapdb_kernels::{CrackKernel, Key, Pairs};
-use knapdb_lab::{Data, Pattern, expected_sums};
+use knapdb_lab::{Data, expected_sums};
 use serde_json::{Value, json};
 
 use crate::bench::{
-    Chosen, Setup, chosen, ensure_memory, parse_kernel, parse_share, progress, timed, warm_memory, with_key,
+    Chosen, Sequence, Setup, chosen, ensure_memory, parse_kernel, progress, timed, warm_memory, with_key,
 };
 use crate::plot::Plot;
 
@@ -29,18 +28,11 @@ pub(crate) struct Args {
     /// How many of them each query adds up, chosen at random
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     projected: u8,
-    /// How many queries
-    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
-    queries: u32,
-    /// The share of the domain in each range
-    #[arg(long, default_value = "0.01", value_parser = parse_share, allow_negative_numbers = true)]
-    selectivity: f64,
+    #[command(flatten)]
+    sequence: Sequence,
     /// The loop that cracks: branching, predicated, vectorized or simd
     #[arg(long, default_value = "simd", value_parser = parse_kernel)]
     crack_kernel: CrackKernel,
-    /// Draw the time of each query, and the total time
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) setup: Setup,
 }
@@ -57,16 +49,16 @@ pub(crate) fn run(args: &Args) -> Result<Vec<Value>> {
 
 fn measure<K: Key>(args: &Args) -> Result<Vec<Value>> {
     let (Setup { rows, seed, .. }, width, queries) =
-        (args.setup, usize::from(args.attributes), args.queries as usize);
+        (args.setup, usize::from(args.attributes), args.sequence.queries as usize);
     let (table_bytes, map_bytes) =
         (rows * (size_of::<K>() + width * size_of::<u32>()), rows * (width + 1) * Pairs::<K>::ROW_BYTES);
     ensure_memory(table_bytes + map_bytes + queries * width * BYTES_PER_SUM)?;
-    let (workers, mut plot) = (args.setup.workers()?, args.plot.as_deref().map(Plot::create).transpose()?);
+    let (workers, mut plot) = (args.setup.workers()?, args.sequence.plot()?);
     let keys = Data::Uniform.generate::<K>(rows, seed, &workers)?;
     let generate = |attribute| Data::Uniform.generate::<u32>(rows, seed.wrapping_add(attribute), &workers);
     let attributes = (1..=width as u64).map(generate).collect::<Result<Vec<_>, _>>()?;
     let attributes: Vec<_> = attributes.iter().map(|values| &values[..]).collect();
-    let ranges = Pattern::Random.ranges::<K>(queries, args.selectivity, seed);
+    let ranges = args.sequence.ranges::<K>(seed);
     let expected: Vec<_> = attributes
         .iter()
         .map(|values| expected_sums(&keys, |row| values[row].into(), &ranges, &workers))

@@ -2,19 +2,16 @@
 //!
 //! A strategy that ripples takes the inserts itself. For any other they are a tail that is scanned.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use knapdb_index::{Budget, Deleted, Keys, Options, PlainKeys, Query, Strategy, Wanted, Workers};
 use knapdb_kernels::{Key, KeyRange, RowId, Run};
-use knapdb_lab::{Answer, Data, Pattern, expected_answers};
+use knapdb_lab::{Answer, Data, expected_answers};
 use serde_json::{Value, json};
 
-use crate::bench::{
-    Chosen, Setup, chosen, ensure_memory, parse_share, progress, timed, warm_memory, with_key,
-};
+use crate::bench::{Chosen, Sequence, Setup, chosen, ensure_memory, progress, timed, warm_memory, with_key};
 use crate::plot::Plot;
 
 const BUDGET: Budget = Budget::scans(1.2);
@@ -23,26 +20,20 @@ const BYTES_PER_ITEM: usize = 256;
 
 #[derive(clap::Parser)]
 #[command(mut_arg("rows", |rows| rows.default_value("20000000")))]
+#[command(mut_arg("queries", |queries| queries.default_value("2000")))]
 pub(crate) struct Args {
     /// The strategies to run, with commas between them, or `all`
     #[arg(long, default_value = "auto,crack,stochastic,coarse,progressive-msd")]
     #[arg(value_parser = |text: &str| chosen(text, &Strategy::ALL, Strategy::name))]
     strategy: Chosen<Strategy>,
-    /// How many queries
-    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(1..))]
-    queries: u32,
+    #[command(flatten)]
+    sequence: Sequence,
     /// A batch of changes comes before every so many queries
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
     every: u32,
     /// The rows that a batch inserts, and about as many that it deletes
     #[arg(long, default_value_t = 100)]
     batch: u16,
-    /// The share of the domain in each range
-    #[arg(long, default_value = "0.01", value_parser = parse_share, allow_negative_numbers = true)]
-    selectivity: f64,
-    /// Draw the time of each query with the changes before it, and the total time
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) setup: Setup,
 }
@@ -60,7 +51,7 @@ struct Step<K> {
 }
 
 fn script<K: Key>(args: &Args, keys: &[K], workers: &Workers) -> Vec<Step<K>> {
-    let ranges = Pattern::Random.ranges::<K>(args.queries as usize, args.selectivity, args.setup.seed);
+    let ranges = args.sequence.ranges::<K>(args.setup.seed);
     let (mut rng, mut gone, mut added) =
         (Rng::with_seed(args.setup.seed), std::collections::BTreeSet::new(), Vec::new());
     let steps = (0u32..).zip(&ranges).zip(expected_answers(keys, &ranges, workers)).map(
@@ -85,7 +76,7 @@ fn script<K: Key>(args: &Args, keys: &[K], workers: &Workers) -> Vec<Step<K>> {
 }
 
 fn measure<K: Key>(args: &Args) -> Result<Vec<Value>> {
-    let (Setup { rows, seed, .. }, queries) = (args.setup, args.queries as usize);
+    let (Setup { rows, seed, .. }, queries) = (args.setup, args.sequence.queries as usize);
     let changes = queries.div_ceil(args.every as usize) * usize::from(args.batch);
     let index_bytes =
         args.strategy.0.iter().map(|strategy| strategy.peak_bytes::<K>(rows)).max().unwrap_or(0);
@@ -94,7 +85,7 @@ fn measure<K: Key>(args: &Args) -> Result<Vec<Value>> {
         u32::try_from(rows + changes).is_ok(),
         "the rows and the inserts together must be fewer than 2^32"
     );
-    let (workers, mut plot) = (args.setup.workers()?, args.plot.as_deref().map(Plot::create).transpose()?);
+    let (workers, mut plot) = (args.setup.workers()?, args.sequence.plot()?);
     let keys = Data::Uniform.generate::<K>(rows, seed, &workers)?;
     let steps = script(args, &keys, &workers);
     let keys: Arc<dyn Keys<K>> = Arc::new(PlainKeys::new(workers.simd(), keys));
