@@ -16,7 +16,7 @@ from typing import Any
 from bokeh.document import Document
 from bokeh.events import SelectionGeometry, Tap
 from bokeh.layouts import column, gridplot
-from bokeh.models import BoxSelectTool, ColumnDataSource
+from bokeh.models import BoxSelectTool, ColumnDataSource, NumeralTickFormatter
 from bokeh.models.annotations.geometry import BoxAnnotation
 from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
@@ -109,6 +109,7 @@ def draw(db: knapdb.Connection, axes: list[Axis], document: Document) -> None:
         sources[axis].data = {"middle": middles, "rows": axis.counts(db, ranges)}
         plot = figure(title=axis.name.replace("$$", "$ $"), width=520, height=280, tools="")
         plot.vbar(x="middle", top="rows", width=axis.width * 0.9, source=sources[axis])
+        plot.yaxis.formatter = NumeralTickFormatter(format="0,0")
         tool = BoxSelectTool(dimensions="width", continuous=True, renderers=[])
         shade = BoxAnnotation(visible=False, fill_color="orange", fill_alpha=0.2)
         plot.add_tools(tool)

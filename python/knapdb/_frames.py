@@ -25,6 +25,10 @@ def arrow_stream(data: Any) -> tuple[object, bool]:
             return _of_pandas(data if data.ndim == 2 else data.to_frame())
         if _is_a(data, "polars", "LazyFrame"):
             data = data.collect()
+        if _is_a(data, "polars", "DataFrame"):
+            data = _of_polars(data)
+        if _is_a(data, "pyarrow", "Table", "RecordBatch"):
+            data = _of_pyarrow(data)
         if hasattr(data, "__arrow_c_stream__"):
             return data.__arrow_c_stream__(), False
         if _is_a(data, "duckdb", "DuckDBPyConnection"):
@@ -43,10 +47,35 @@ def arrow_stream(data: Any) -> tuple[object, bool]:
     )
 
 
+def _of_polars(frame: Any) -> object:
+    """Polars exports an object as its address, and a column of no type in a form that Arrow refuses."""
+    polars = sys.modules["polars"]
+    if objects := [name for name, kind in frame.schema.items() if kind == polars.Object]:
+        raise DataError(f"column {objects[0]!r} holds Python objects; cast it or drop it")
+    untyped = {name: polars.String for name, kind in frame.schema.items() if kind == polars.Null}
+    return frame.cast(untyped) if untyped else frame
+
+
+def _of_pyarrow(table: Any) -> object:
+    """Arrow's Rust importer fails on a slice of a struct within a struct, so that is copied."""
+    import pyarrow
+
+    table = pyarrow.table(table) if isinstance(table, pyarrow.RecordBatch) else table
+    for at, field in enumerate(table.schema):
+        if pyarrow.types.is_struct(field.type) and any(
+            pyarrow.types.is_struct(inner.type) for inner in field.type
+        ):
+            chunks = [pyarrow.concat_arrays([chunk]) if chunk.offset else chunk for chunk in table[at].chunks]
+            table = table.set_column(at, field, pyarrow.chunked_array(chunks, field.type))
+    return table
+
+
 def _of_pandas(frame: Any) -> tuple[object, bool]:
     """The named levels of its index become columns, and NaN becomes NULL."""
     if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=named)
+    if periods := [name for name, kind in frame.dtypes.items() if _is_a(kind, "pandas", "PeriodDtype")]:
+        raise DataError(f"column {periods[0]!r} holds periods; convert it with .dt.to_timestamp()")
     if importlib.util.find_spec("pyarrow") is None:
         return _of_columns(list(frame.items())), False
     import pyarrow
@@ -72,7 +101,10 @@ def _column(values: Any) -> tuple[str, bytes, bytes] | list[object]:
     missing = values.isna().to_numpy() if is_series else numpy.ma.getmaskarray(values)
     data_type = _arrow_type(values.dtype) if isinstance(values.dtype, numpy.dtype) else None
     if data_type is None:
-        return [None if is_null else value for value, is_null in zip(values.tolist(), missing, strict=True)]
+        return [
+            None if is_null or value != value else value
+            for value, is_null in zip(values.tolist(), missing, strict=True)
+        ]
     array = numpy.asarray(values, values.dtype.newbyteorder("="))
     return data_type, array.tobytes(), (missing | (array != array)).tobytes()
 

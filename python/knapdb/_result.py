@@ -92,7 +92,11 @@ class Result:
 
     def to_polars(self) -> polars.DataFrame:
         """The rows as a Polars frame."""
-        frame: polars.DataFrame = _package("polars").DataFrame(Result(self._current()))
+        frames, rows = _package("polars"), Result(self._current())
+        try:
+            frame: polars.DataFrame = frames.DataFrame(rows)
+        except (Exception, frames.exceptions.PanicException) as error:
+            raise NotSupportedError(f"Polars cannot hold this result; cast the column: {error}") from error
         return frame
 
     def to_pandas(self) -> pandas.DataFrame:

@@ -151,6 +151,25 @@ def test_lists_and_structs_pass_through(db, copy):
     assert result.fetchall() == [tuple(row.values()) for row in rows[5:12]]
 
 
+@pytest.mark.parametrize(
+    ("data", "values"),
+    [
+        ({"a": [Decimal("1.5"), 1e-20]}, [1.5, 1e-20]),
+        ({"a": np.array(["x", np.nan], object)}, ["x", None]),
+        (pl.DataFrame({"a": [None]}), [None]),
+        (pa.table({"a": [{"x": {"y": n}} for n in range(4)]}).slice(1, 1), [{"x": {"y": 1}}]),
+    ],
+)
+def test_awkward_columns_keep_their_values(db, data, values):
+    db.register("t", data)
+    assert [value for (value,) in db.sql("SELECT a FROM t")] == values
+
+
+def test_durations_and_lists_can_be_asked_about(db):
+    db.register("t", pd.DataFrame({"d": pd.to_timedelta([1, 25, 49], "h"), "l": [[1], [2], [3]]}))
+    assert db.sql("SELECT l[1] FROM t WHERE d > ?", [dt.timedelta(days=1)]).fetchall() == [(2,), (3,)]
+
+
 def test_a_named_index_becomes_a_column(db):
     db.register("t", pd.DataFrame({"k": [1, 1], 0: [2, 3]}).groupby("k").sum())
     assert db.sql('SELECT k, "0" FROM t').fetchall() == [(1, 5)]
@@ -166,6 +185,8 @@ def test_a_named_index_becomes_a_column(db):
         (pd.DataFrame({"a": [1, "x"]}), "column a"),
         (pa.table([[1], [2]], names=["a", "a"]), 'two columns are called "a"'),
         (pa.chunked_array([[1]]), "not a table"),
+        (pd.DataFrame({"a": pd.period_range("2020", periods=1, freq="M")}), "periods"),
+        (pl.DataFrame({"a": [object()]}), "Python objects"),
         (pa.RecordBatchReader.from_batches(pa.schema({"a": pa.int8()}), (1 / 0 for _ in "x")), "division"),
         ("missing.csv", "missing.csv"),
     ],

@@ -48,8 +48,6 @@ impl Coordinator {
         })?;
         let state = extend::session(db).state_ref();
         let mut state = state.write();
-        // Its result is state that two operators share. As a join, it can span machines.
-        state.config_mut().options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
         *state = SessionStateBuilder::new_from_existing(state.clone())
             .with_query_planner(Arc::new(Planner(Arc::clone(&members))))
             .build();
@@ -107,6 +105,13 @@ impl Coordinator {
 /// Adds the columns of one file to those of the files before it.
 fn merge(columns: &mut Vec<Column>, own: Vec<Column>, path: &str) -> Result<()> {
     for (name, data_type) in own {
+        if let Some((known, _)) =
+            columns.iter().find(|(known, _)| *known != name && known.to_lowercase() == name.to_lowercase())
+        {
+            bail!(
+                "{path:?} has a column {name:?} where there is already {known:?}; on workers, names must not differ only in case"
+            );
+        }
         let Some((_, known)) = columns.iter_mut().find(|(known, _)| *known == name) else {
             columns.push((name, data_type));
             continue;

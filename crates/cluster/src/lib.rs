@@ -10,6 +10,7 @@ mod exec;
 mod holdings;
 mod members;
 mod planner;
+mod sendable;
 mod share;
 mod storage;
 mod table;

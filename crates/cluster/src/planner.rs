@@ -25,6 +25,7 @@ use knapdb::datafusion::physical_expr::PhysicalExpr;
 use knapdb::datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use knapdb::datafusion::physical_plan::repartition::RepartitionExec;
 use knapdb::datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use knapdb::datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use knapdb::datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, collect_partitioned,
     execute_stream,
@@ -36,6 +37,7 @@ use url::Url;
 
 use crate::exec::{Codec, SharesExec, leaf, properties};
 use crate::members::Members;
+use crate::sendable::{check_sendable, with_subqueries_answered};
 use crate::table::SpreadTable;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -90,6 +92,7 @@ impl QueryPlanner for Planner {
             .as_any()
             .downcast_ref::<SessionState>()
             .ok_or_else(|| internal_datafusion_err!("a session has no state"))?;
+        check_sendable(logical, state)?;
         Ok(Arc::new(ClusterExec {
             properties: properties(Arc::clone(logical.schema().inner()), 1),
             query: Arc::new(Query {
@@ -165,6 +168,11 @@ impl Query {
         config.set_distributed_children_isolator_unions(false)?;
         config.set_distributed_metrics_collection(matches!(self.logical, LogicalPlan::Analyze(_)))?;
         config.set_distributed_desired_task_count_handler(move |event: DesiredTaskCountEvent| {
+            // A window loses its FILTER, IGNORE NULLS and direction when it is sent, so it stays here.
+            let is_window = |node: &Plan| Ok(node.is::<WindowAggExec>() || node.is::<BoundedWindowAggExec>());
+            if event.plan.exists(is_window).unwrap_or(true) {
+                return Some(Ok(DesiredTaskCountEventResponse::maximum(1)));
+            }
             event.plan.is::<SharesExec>().then(|| Ok(DesiredTaskCountEventResponse::desired(tasks)))
         });
         config.set_distributed_scale_up_leaf_node_handler(move |event: ScaleUpLeafNodeEvent| {
@@ -181,7 +189,8 @@ impl Query {
         // Such a filter is state that two operators share, and they may now be on different machines.
         config.options_mut().set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
 
-        let whole = DefaultPhysicalPlanner::default().create_physical_plan(&self.logical, &state).await?;
+        let logical = with_subqueries_answered(&self.logical, &self.state).await?;
+        let whole = DefaultPhysicalPlanner::default().create_physical_plan(&logical, &state).await?;
         let whole = with_local_rows(whole, &state.task_ctx()).await?;
         let mut staged = in_stages(&whole, &self.logical, &state).await?;
         if std::mem::take(&mut *is_cramped.lock()) {

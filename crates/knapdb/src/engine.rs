@@ -15,7 +15,7 @@ use crate::catalog::Catalog;
 use crate::join::UseKnapJoins;
 use crate::provider::{KnapTable, Stored};
 use crate::rights::Rights;
-use crate::rules::{KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
+use crate::rules::{CompareDurations, KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
 use crate::runtime::Runtime;
 use crate::settings::Settings;
 use crate::shapes::Shapes;
@@ -54,6 +54,7 @@ impl Engine {
         let builder = SessionStateBuilder::new_with_default_features()
             .with_config(config)
             .with_physical_optimizer_rules(UseKnapJoins::among_stock_rules(&settings, &indexer))
+            .with_analyzer_rule(Arc::new(CompareDurations))
             .with_analyzer_rule(Arc::new(ShieldLossyCasts))
             .with_analyzer_rule(Arc::new(OrderFloatExtremes))
             .with_physical_optimizer_rule(Arc::new(KeepTableOrder))

@@ -80,7 +80,9 @@ fn gathered(values: &[ScalarValue]) -> Result<ArrayRef, ArrowError> {
     let mut common = DataType::Null;
     for own in values.iter().filter(|value| !value.is_null()).map(ScalarValue::data_type) {
         let is_akin = common.is_null() || common == own || (common.is_numeric() && own.is_numeric());
-        common = comparison_coercion(&common, &own)
+        let as_float = (common.is_floating() || own.is_floating()).then_some(DataType::Float64);
+        common = as_float
+            .or_else(|| comparison_coercion(&common, &own))
             .filter(|_| is_akin)
             .ok_or_else(|| ArrowError::InvalidArgumentError(format!("it mixes {common} and {own}")))?;
     }

@@ -166,6 +166,12 @@ impl Client {
                     "each statement commits alone, so the only isolation is READ COMMITTED",
                 ));
             }
+            "SET" if rest().first().is_some_and(|scope| scope.eq_ignore_ascii_case("local")) => {
+                return Err(error(
+                    errors::NOT_SUPPORTED,
+                    "each statement commits alone, so there is no SET LOCAL; use SET",
+                ));
+            }
             "BEGIN" | "START" => {
                 transaction.get_or_insert(false);
                 "BEGIN"

@@ -7,7 +7,7 @@ use datafusion_postgres::pgwire::api::portal::Format;
 use datafusion_postgres::pgwire::api::results::{FieldInfo, QueryResponse};
 use datafusion_postgres::pgwire::error::PgWireResult;
 use knapdb::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray};
-use knapdb::arrow::compute::{CastOptions, cast_with_options};
+use knapdb::arrow::compute::{CastOptions, DatePart, cast_with_options, date_part};
 use knapdb::arrow::datatypes::{DataType, Field, IntervalUnit, Schema, SchemaRef};
 use knapdb::arrow::error::ArrowError;
 use knapdb::arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -19,6 +19,9 @@ use crate::errors::{self, error, of_engine};
 pub(crate) fn wire_type(data_type: &DataType) -> DataType {
     match *data_type {
         DataType::Dictionary(_, ref values) => wire_type(values),
+        // `arrow-pg` sends these two as one byte, and `pgwire` leaves the minutes out of an offset.
+        DataType::Int8 | DataType::UInt8 => DataType::Int16,
+        DataType::Timestamp(unit, Some(_)) => DataType::Timestamp(unit, Some("+00:00".into())),
         DataType::Float16 => DataType::Float32,
         DataType::Decimal32(precision, scale) | DataType::Decimal64(precision, scale) => {
             DataType::Decimal128(precision, scale)
@@ -26,12 +29,12 @@ pub(crate) fn wire_type(data_type: &DataType) -> DataType {
         DataType::FixedSizeBinary(_) => DataType::Binary,
         DataType::Duration(_) => DataType::Interval(IntervalUnit::MonthDayNano),
         DataType::Null | DataType::Struct(_) => DataType::Utf8,
-        DataType::List(ref item) if item.data_type().is_nested() => DataType::Utf8,
-        _ if into_pg_type(data_type).is_err()
-            || (data_type.is_nested() && !matches!(data_type, DataType::List(_))) =>
-        {
-            DataType::Utf8
+        DataType::List(ref item) if !item.data_type().is_nested() => {
+            let list =
+                DataType::List(Arc::new(Field::clone(item).with_data_type(wire_type(item.data_type()))));
+            if into_pg_type(&list).is_ok() { list } else { DataType::Utf8 }
         }
+        _ if data_type.is_nested() || into_pg_type(data_type).is_err() => DataType::Utf8,
         _ => data_type.clone(),
     }
 }
@@ -82,6 +85,7 @@ fn converted(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, Arr
         ));
     }
     let column = |(array, field): (&ArrayRef, &Arc<Field>)| -> Result<ArrayRef, ArrowError> {
+        check_calendar(array)?;
         if !array.data_type().is_nested() || field.data_type().is_nested() {
             return cast_with_options(
                 array,
@@ -99,4 +103,15 @@ fn converted(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, Arr
         columns,
         &RecordBatchOptions::new().with_row_count(Some(batch.num_rows())),
     )
+}
+
+/// `arrow-pg` would send a date beyond its calendar as NULL.
+fn check_calendar(array: &ArrayRef) -> Result<(), ArrowError> {
+    if !matches!(array.data_type(), DataType::Date32 | DataType::Date64 | DataType::Timestamp(..)) {
+        return Ok(());
+    }
+    match date_part(array, DatePart::Year)?.null_count() == array.null_count() {
+        true => Ok(()),
+        false => Err(ArrowError::CastError("a date is too far from today to be sent".into())),
+    }
 }

@@ -40,7 +40,7 @@ pub(crate) struct Variables {
 fn named<'a>(words: &'a [&'a str]) -> (String, &'a [&'a str]) {
     let lower: Vec<_> = words.iter().take(3).map(|word| word.trim_matches('"').to_lowercase()).collect();
     match &lower.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["session" | "local", _, ..] => named(&words[1..]),
+        ["session", _, ..] => named(&words[1..]),
         ["time", "zone", ..] => ("timezone".into(), &words[2..]),
         ["transaction", "isolation", "level"] => ("transaction_isolation".into(), &words[3..]),
         ["names", ..] => ("client_encoding".into(), &words[1..]),

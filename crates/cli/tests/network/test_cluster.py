@@ -21,6 +21,11 @@ QUERIES = [
     "SELECT count(*), count(y.a) FROM t x LEFT JOIN t y ON x.a = y.a + 50000",
     "SELECT count(*) FROM t WHERE b NOT IN (SELECT b FROM u) AND a > (SELECT avg(a) FROM t)",
     "SELECT count(*), sum(a) FROM (SELECT a FROM t UNION ALL SELECT 1)",
+    "SELECT max(a + (SELECT max(b) FROM u)), (SELECT a FROM t WHERE a < 0) AS none FROM t",
+    "SELECT b, sum(n), sum(x), sum(y * a) FROM (SELECT a, b,"
+    " count(*) FILTER (WHERE a < 9) OVER (PARTITION BY b) n,"
+    " lag(a) OVER (PARTITION BY b ORDER BY a DESC) x, lag(a) OVER (PARTITION BY b ORDER BY a) y"
+    " FROM t WHERE a < 999) GROUP BY b ORDER BY b",
     "SELECT sum(a) FROM t JOIN near ON t.b = near.b",
 ]
 NEAR = "CREATE TABLE near AS SELECT value AS b FROM range(3)"
@@ -58,6 +63,17 @@ def test_answers_are_those_of_one_machine(run, workers, sources):
     expected = answers(run(*script))
     assert answers(run(flag(workers), *script)) == expected
     assert answers(run(flag(workers[:1]), *script)) == expected
+
+
+def test_what_workers_cannot_answer_is_refused(run, workers, sources):
+    for query, cause in [
+        ("SELECT count(*) FROM u WHERE b > (SELECT b FROM u)", "more than one row"),
+        ("SET datafusion.execution.time_zone = '+01:00'; SELECT to_timestamp(b) FROM u", "time zone"),
+        ("WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT b FROM r JOIN u ON b > n) FROM r", "recursive"),
+    ]:
+        assert cause in run(flag(workers), sources[1], "-c", query).stderr
+    sources[1].with_stem("v").write_text("B\n1\n")
+    assert "only in case" in run(flag(workers), f"t={sources[1].with_stem('*')}", "-c", "SELECT 1").stderr
 
 
 def test_shares_stay_with_their_indexes_and_tables_are_read_only(run, workers, sources):

@@ -91,6 +91,20 @@ def test_values_come_back_as_they_went(server, mark, binary):
             ).fetchone() == (count,)
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_narrow_integers_and_odd_zones_arrive_unchanged(server, binary):
+    with server.connect() as connection:
+        connection.execute("SET TIME ZONE 'Asia/Kolkata'")
+        query = "SELECT -5::tinyint, [1::tinyint], timestamptz '2020-01-01 00:00:00+00'"
+        assert connection.execute(query, binary=binary).fetchone() == (
+            -5,
+            [1],
+            dt.datetime(2020, 1, 1, tzinfo=dt.UTC),
+        )
+        with pytest.raises(psycopg.DataError):
+            connection.execute("SELECT arrow_cast(2000000000, 'Date32')", binary=binary)
+
+
 def test_a_statement_is_described_before_its_values_are_known(server):
     with server.connect() as connection:
         raw = connection.pgconn

@@ -111,9 +111,9 @@ fn folders_named_by_key_and_value_are_columns() {
 fn a_stamp_sees_a_new_file() {
     let folder = folder(&[("a.csv", "x\n1\n")]);
     let stamp = Stamp::of(folder.path()).unwrap();
-    assert!(stamp.is_current());
+    assert!(Stamp::of(folder.path()).unwrap() == stamp);
     fs::write(folder.path().join("b.csv.zst"), "").unwrap();
-    assert!(!stamp.is_current());
+    assert!(Stamp::of(folder.path()).unwrap() != stamp);
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod aggregates;
 mod any_order;
 mod casts;
 mod constants_last;
+mod durations;
 mod float_extremes;
 mod table_order;
 mod top;
@@ -16,6 +17,7 @@ use datafusion::optimizer::{Optimizer, OptimizerRule};
 
 pub(crate) use self::casts::SHIELD;
 pub(crate) use self::casts::{ShieldLossyCasts, unshielded};
+pub(crate) use self::durations::CompareDurations;
 pub(crate) use self::float_extremes::{OrderFloatExtremes, float_extreme};
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::provider::KnapTable;
