@@ -58,7 +58,7 @@ fn the_cache_is_bounded() {
         db.query(&format!("SELECT a AS c{} FROM t", round / 2)).unwrap();
         db.query(&format!("SELECT a FROM t LIMIT {}", 1 + round / 3)).unwrap();
     }
-    let cache = db.engine.shapes.0.lock();
+    let cache = db.engine.shapes.cache.lock();
     assert_eq!(cache.shapes.len(), 3);
     assert_eq!(
         cache.shapes.iter().map(|(_, shape)| shape.templates.len()).max(),

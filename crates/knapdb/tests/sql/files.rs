@@ -41,9 +41,9 @@ fn folders_and_globs_are_read_in_order_of_name() {
         db.load(Source::new(path).named("t")).unwrap();
         assert_eq!(ask(&db, "SELECT x FROM t"), "1, 2");
     }
-    fs::write(folder.path().join("c.csv"), "y\n3\n").unwrap();
+    fs::write(folder.path().join("c.csv"), "y,x\n3,4\n").unwrap();
     db.load(Source::new(folder.path()).named("t")).unwrap();
-    assert_eq!(ask(&db, "SELECT x, y FROM t"), "1 NULL, 2 NULL, NULL 3");
+    assert_eq!(ask(&db, "SELECT x, y FROM t"), "1 NULL, 2 NULL, 4 3");
 }
 
 #[test]
