@@ -69,10 +69,8 @@ pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()
         Some(Ok(Some(_seat))) => {
             let (process, secret) = socket.pid_and_secret_key();
             let key = (process, secret.to_bytes().to_vec());
-            let mut clocks = shared.clocks.lock();
-            clocks.retain(|_, clock| clock.strong_count() > 0);
-            clocks.insert(key, Arc::downgrade(&clock));
-            drop(clocks);
+            shared.clocks.lock().retain(|_, clock| clock.strong_count() > 0);
+            shared.clocks.lock().insert(key, Arc::downgrade(&clock));
             converse(&mut socket, shared, Arc::new(Client::new(shared, clock))).await
         }
         Some(Err(error)) => Err(error),

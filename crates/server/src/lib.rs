@@ -67,6 +67,9 @@ pub struct Server {
     tls: Option<TlsAcceptor>,
 }
 
+/// The process number and the secret that a request to cancel names.
+type CancelKey = (i32, Vec<u8>);
+
 /// What the connections share.
 struct Shared {
     db: Database,
@@ -75,8 +78,7 @@ struct Shared {
     password: Option<Password>,
     tls: Option<TlsAcceptor>,
     seats: Semaphore,
-    /// By the process number and the secret that a request to cancel names.
-    clocks: Mutex<HashMap<(i32, Vec<u8>), Weak<Clock>>>,
+    clocks: Mutex<HashMap<CancelKey, Weak<Clock>>>,
     is_stopping: watch::Receiver<bool>,
     runtime: tokio::runtime::Handle,
 }
