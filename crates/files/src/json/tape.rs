@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use jiter::JsonErrorType::*;
+use jiter::{Jiter, JiterError, JiterErrorType, JsonErrorType, Peek};
+
 use crate::text::Fault;
 
 const MAX_DEPTH: usize = 64;
-/// An error shows this much of what it found.
-const SHOWN_CHARS: usize = 12;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -25,10 +26,11 @@ pub(super) const ABSENT: Id = 0;
 
 struct Value {
     kind: Kind,
-    /// Where it is written.
-    source: Range<u32>,
-    /// Where its text is in `unescaped`, if it is a string with escapes.
-    unescaped: Range<u32>,
+    /// Where it starts in the chunk.
+    offset: u32,
+    /// Its text: in the chunk, or in `unescaped` for a string with escapes.
+    text: Range<u32>,
+    is_unescaped: bool,
     /// The place after all that it holds.
     next: Id,
 }
@@ -43,7 +45,6 @@ pub(super) enum Framing {
 
 pub(super) struct Tape<'a> {
     text: &'a str,
-    at: usize,
     values: Vec<Value>,
     unescaped: String,
     pub(super) rows: Vec<Id>,
@@ -51,26 +52,12 @@ pub(super) struct Tape<'a> {
 
 impl<'a> Tape<'a> {
     pub(super) fn parse(text: &'a str, framing: Framing, is_last: bool) -> Result<Self, Fault> {
-        let absent = Value { kind: Kind::Null, source: 0..0, unescaped: 0..0, next: ABSENT + 1 };
-        let mut tape = Self { text, at: 0, values: vec![absent], unescaped: String::new(), rows: Vec::new() };
-        loop {
-            match (tape.peek(), framing) {
-                (None, Framing::Array) if is_last => return Err(tape.expected("a value or \"]\"")),
-                (None, _) => return Ok(tape),
-                (Some(b']'), Framing::Array) => {
-                    tape.at += 1;
-                    return if tape.peek().is_none() {
-                        Ok(tape)
-                    } else {
-                        Err(tape.expected("the end of the file"))
-                    };
-                }
-                _ => tape.rows.push(tape.values.len() as Id),
-            }
-            tape.value(0)?;
-            if framing == Framing::Array {
-                tape.separator(b']')?;
-            }
+        let mut tape = Self { text, values: Vec::new(), unescaped: String::new(), rows: Vec::new() };
+        tape.push(Kind::Null, 0, "");
+        // Python writes NaN and Infinity.
+        match tape.read_rows(&mut Jiter::new(text.as_bytes()).with_allow_inf_nan(), framing, is_last) {
+            Ok(()) => Ok(tape),
+            Err(error) => Err(fault(text, &error)),
         }
     }
 
@@ -79,20 +66,13 @@ impl<'a> Tape<'a> {
     }
 
     pub(super) fn offset(&self, id: Id) -> usize {
-        self.values[id as usize].source.start as usize
+        self.values[id as usize].offset as usize
     }
 
     /// A string's contents, nothing for null, and any other value as it is written.
     pub(super) fn text(&self, id: Id) -> &str {
-        let Value { kind, source, unescaped, .. } = &self.values[id as usize];
-        match kind {
-            Kind::Null => "",
-            Kind::String if unescaped.is_empty() => {
-                &self.text[source.start as usize + 1..source.end as usize - 1]
-            }
-            Kind::String => &self.unescaped[unescaped.start as usize..unescaped.end as usize],
-            _ => &self.text[source.start as usize..source.end as usize],
-        }
+        let Value { text, is_unescaped, .. } = &self.values[id as usize];
+        &(if *is_unescaped { &self.unescaped } else { self.text })[text.start as usize..text.end as usize]
     }
 
     pub(super) fn children(&self, id: Id) -> impl Iterator<Item = Id> {
@@ -100,115 +80,89 @@ impl<'a> Tape<'a> {
         std::iter::successors(within(id + 1), move |&child| within(self.values[child as usize].next))
     }
 
-    /// The next byte that is not white space.
-    fn peek(&mut self) -> Option<u8> {
-        let rest = self.text.as_bytes()[self.at..].trim_ascii_start();
-        self.at = self.text.len() - rest.len();
-        rest.first().copied()
-    }
-
-    fn expected(&self, wanted: &str) -> Fault {
-        let found: String =
-            self.text[self.at..].chars().take(SHOWN_CHARS).take_while(|next| !next.is_control()).collect();
-        if self.at == self.text.len() {
-            Fault::at(
-                self.text.trim_end().len(),
-                "it is cut short: ",
-                format!(" ends where {wanted} should follow"),
-            )
-        } else {
-            Fault::at(self.at, "", format!(" is not JSON: it has {found:?} where {wanted} should be"))
-        }
-    }
-
-    /// Passes the comma after an item, which may be the last.
-    fn separator(&mut self, close: u8) -> Result<(), Fault> {
-        match self.peek() {
-            Some(b',') => self.at += 1,
-            Some(byte) if byte == close => {}
-            _ => return Err(self.expected(&format!("\",\" or \"{}\"", char::from(close)))),
+    fn read_rows(&mut self, json: &mut Jiter, framing: Framing, is_last: bool) -> Result<(), JiterError> {
+        let may_end_anywhere = framing == Framing::Lines || !is_last;
+        while !(may_end_anywhere && json.finish().is_ok()) {
+            let first = json.peek()?;
+            if framing == Framing::Lines || first != Peek::new(b']') {
+                self.rows.push(self.values.len() as Id);
+                self.read_value(json, first, 0)?;
+            }
+            match if framing == Framing::Array { json.array_step() } else { Ok(Some(first)) } {
+                Ok(None) => return json.finish(),
+                // A chunk ends after a comma, and the last row may have one too.
+                Err(error) if matches!(cause(&error), Some(EofWhileParsingValue | TrailingComma)) => {}
+                other => drop(other?),
+            }
         }
         Ok(())
     }
 
-    fn value(&mut self, depth: usize) -> Result<(), Fault> {
-        let first = self.peek();
-        let (id, start, unescaped_start) = (self.values.len(), self.at as u32, self.unescaped.len() as u32);
-        self.values.push(Value { kind: Kind::Null, source: 0..0, unescaped: 0..0, next: ABSENT });
+    fn push(&mut self, kind: Kind, offset: usize, text: &str) {
+        let start = text.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
+        let is_unescaped = start >= self.text.len();
+        let start = if is_unescaped { self.unescaped.len() } else { start } as u32;
+        self.unescaped += if is_unescaped { text } else { "" };
+        let (text, next) = (start..start + text.len() as u32, self.values.len() as Id + 1);
+        self.values.push(Value { kind, offset: offset as u32, text, is_unescaped, next });
+    }
+
+    fn read_value(&mut self, json: &mut Jiter, first: Peek, depth: usize) -> Result<(), JiterError> {
+        let (id, start, text) = (self.values.len(), json.current_index(), self.text);
         let kind = match first {
-            Some(b'[' | b'{') if depth == MAX_DEPTH => {
-                return Err(Fault::at(self.at, "", format!(" nests values more than {MAX_DEPTH} deep")));
+            Peek::Null => return json.known_null().map(|()| self.push(Kind::Null, start, "")),
+            Peek::String => return json.known_str().map(|text| self.push(Kind::String, start, text)),
+            Peek::Array | Peek::Object if depth == MAX_DEPTH => {
+                let error_type = JiterErrorType::JsonError(RecursionLimitExceeded);
+                return Err(JiterError { error_type, index: start });
             }
-            Some(b'[') => self.members(Kind::List, b']', depth)?,
-            Some(b'{') => self.members(Kind::Object, b'}', depth)?,
-            Some(b'"') => self.string()?,
-            _ => self.word()?,
+            Peek::Array => Kind::List,
+            Peek::Object => Kind::Object,
+            Peek::True | Peek::False => json.known_bool(first).map(|_| Kind::Boolean)?,
+            _ => json.known_number_bytes(first).map(|_| Kind::Number)?,
         };
-        let unescaped = unescaped_start..self.unescaped.len() as u32;
-        self.values[id] =
-            Value { kind, source: start..self.at as u32, unescaped, next: self.values.len() as Id };
+        self.push(kind, start, &text[start..]);
+        if kind == Kind::List {
+            let mut item = json.known_array()?;
+            while let Some(first) = item {
+                self.read_value(json, first, depth + 1)?;
+                item = json.array_step()?;
+            }
+        } else if kind == Kind::Object {
+            let (mut at, mut key) = (start, json.known_object()?);
+            while let Some(name) = key {
+                self.push(Kind::String, at, name);
+                let first = json.peek()?;
+                self.read_value(json, first, depth + 1)?;
+                (at, key) = (json.current_index(), json.next_key()?);
+            }
+        }
+        (self.values[id].text.end, self.values[id].next) =
+            (json.current_index() as u32, self.values.len() as Id);
         Ok(())
     }
+}
 
-    fn members(&mut self, kind: Kind, close: u8, depth: usize) -> Result<Kind, Fault> {
-        self.at += 1;
-        while self.peek() != Some(close) {
-            if kind == Kind::Object {
-                if self.peek() != Some(b'"') {
-                    return Err(self.expected("a key in quotes"));
-                }
-                self.value(depth)?;
-                if self.peek() != Some(b':') {
-                    return Err(self.expected("\":\""));
-                }
-                self.at += 1;
-            }
-            self.value(depth + 1)?;
-            self.separator(close)?;
-        }
-        self.at += 1;
-        Ok(kind)
+fn cause(error: &JiterError) -> Option<&JsonErrorType> {
+    match &error.error_type {
+        JiterErrorType::JsonError(cause) => Some(cause),
+        JiterErrorType::WrongType { .. } => None,
     }
+}
 
-    fn string(&mut self) -> Result<Kind, Fault> {
-        let (bytes, open, mut has_escapes) = (self.text.as_bytes(), self.at, false);
-        let mut at = open + 1;
-        loop {
-            match bytes.get(at) {
-                Some(b'"') => break,
-                Some(b'\\') => (at, has_escapes) = (at + 2, true),
-                Some(b'\n' | b'\r') | None => {
-                    return Err(Fault::at(open, "the quote that opens on ", " is never closed"));
-                }
-                Some(_) => at += 1,
-            }
+fn fault(text: &str, error: &JiterError) -> Fault {
+    let at = text.floor_char_boundary(error.index);
+    match cause(error) {
+        Some(EofWhileParsingList | EofWhileParsingObject | EofWhileParsingString | EofWhileParsingValue) => {
+            Fault::at(text.trim_end().len(), "it is cut short: ", " ends where more should follow")
         }
-        self.at = at + 1;
-        if has_escapes {
-            let text = serde_json::from_str::<String>(&self.text[open..self.at]);
-            self.unescaped +=
-                &text.map_err(|_| Fault::at(open, "", " is not JSON: a string has a bad escape"))?;
+        Some(ControlCharacterWhileParsingString) if text[at..].starts_with(['\n', '\r']) => {
+            Fault::at(at, "the quote that opens on ", " is never closed")
         }
-        Ok(Kind::String)
-    }
-
-    fn word(&mut self) -> Result<Kind, Fault> {
-        let rest = &self.text.as_bytes()[self.at..];
-        let is_part = |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'+' | b'.');
-        let word = &rest[..rest.iter().take_while(is_part).count()];
-        let kind = match word {
-            b"null" => Kind::Null,
-            b"true" | b"false" => Kind::Boolean,
-            // Python writes these.
-            b"NaN" | b"Infinity" | b"-Infinity" => Kind::Number,
-            [b'-' | b'0'..=b'9', ..] if word.iter().all(u8::is_ascii_digit) => Kind::Number,
-            [b'-', b'0'..=b'9', ..] | [b'0'..=b'9', ..] if lexical_core::parse::<f64>(word).is_ok() => {
-                Kind::Number
-            }
-            _ => return Err(self.expected("a value")),
-        };
-        self.at += word.len();
-        Ok(kind)
+        Some(RecursionLimitExceeded) => {
+            Fault::at(at, "", format!(" nests values more than {MAX_DEPTH} deep"))
+        }
+        _ => Fault::at(at, "", format!(" is not JSON: {}", error.error_type)),
     }
 }
 
