@@ -6,7 +6,6 @@ import atexit
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 from . import _native
@@ -60,11 +59,8 @@ class Connection:
         """
         name = _text(name, "a table's name")
         if isinstance(data, str | os.PathLike):
-            path = os.fsdecode(data)
-            path = str(Path.home()) + path[1:] if path.startswith("~/") else path
-            for warning in self._db.load(
-                name, path, [(key, _spelled(value)) for key, value in options.items()]
-            ):
+            spelled = [(key, _spelled(value)) for key, value in options.items()]
+            for warning in self._db.load(name, os.fsdecode(data), spelled):
                 warnings.warn(warning, Warning, stacklevel=2)
             return
         if options:

@@ -81,10 +81,11 @@ impl Database {
     /// Runs one SQL statement, with values for its parameters: each `?` in turn, or `$1`, `$2` and so on.
     pub fn query_with(&self, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
         let (engine, task, _busy) = (&self.engine, self.task(), self.engine.indexer.busy());
-        let mut rows = guarded(|| match engine.shapes.run(engine, &task, sql, parameters) {
-            Some(outcome) => outcome,
-            None => statement::run(engine, &task, sql, parameters),
-        })?;
+        let mut rows =
+            task.for_statement(sql, || match engine.shapes.run(engine, &task, sql, parameters) {
+                Some(outcome) => outcome,
+                None => statement::run(engine, &task, sql, parameters),
+            })?;
         rows.warnings = task.take_warnings();
         Ok(rows)
     }

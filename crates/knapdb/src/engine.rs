@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use knapdb_index::Strategy;
 use knapdb_kernels::Simd;
@@ -13,6 +14,8 @@ use parking_lot::Mutex;
 
 use crate::catalog::Catalog;
 use crate::join::UseKnapJoins;
+use crate::limits::MAX_NESTING;
+use crate::memory::Pool;
 use crate::provider::{KnapTable, Stored};
 use crate::rights::Rights;
 use crate::rules::{CompareDurations, KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
@@ -32,6 +35,7 @@ pub(crate) struct Engine {
     pub(crate) runtime: Arc<Runtime>,
     pub(crate) shapes: Arc<Shapes>,
     settings: Arc<Mutex<Settings>>,
+    pool: Arc<Pool>,
     /// For a guest: whose tables and indexes it uses, and what it may do.
     host: Option<(Arc<Engine>, Rights)>,
 }
@@ -49,10 +53,13 @@ impl Engine {
             .with_target_partitions(settings.store.threads.get())
             .with_extension(Arc::clone(&indexer));
         config.options_mut().sql_parser.collect_spans = true;
+        config.options_mut().set("datafusion.sql_parser.recursion_limit", &MAX_NESTING.to_string())?;
+        let pool = Arc::new(Pool::new(settings.query_memory_bytes));
         let names = config.options().catalog.clone();
         let (shapes, settings) = (Shapes::new(settings.cached_shapes), Arc::new(Mutex::new(settings)));
         let builder = SessionStateBuilder::new_with_default_features()
             .with_config(config)
+            .with_runtime_env(RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?)
             .with_physical_optimizer_rules(UseKnapJoins::among_stock_rules(&settings, &indexer))
             .with_analyzer_rule(Arc::new(CompareDurations))
             .with_analyzer_rule(Arc::new(ShieldLossyCasts))
@@ -64,7 +71,7 @@ impl Engine {
         if let Some(default) = session.catalog(&names.default_catalog) {
             default.register_schema(&names.default_schema, catalog.clone())?;
         }
-        Ok(Self { session, catalog, indexer, runtime, shapes, settings, host: None })
+        Ok(Self { session, catalog, indexer, runtime, shapes, settings, pool, host: None })
     }
 
     /// One with the same tables and indexes, and with settings and plans of its own.
@@ -80,7 +87,8 @@ impl Engine {
             SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build();
         let session = SessionContext::new_with_state(state);
         let (catalog, runtime) = (Arc::clone(&self.catalog), Arc::clone(&self.runtime));
-        Self { session, catalog, indexer, runtime, shapes, settings, host: Some((Arc::clone(self), rights)) }
+        let (pool, host) = (Arc::clone(&self.pool), Some((Arc::clone(self), rights)));
+        Self { session, catalog, indexer, runtime, shapes, settings, pool, host }
     }
 
     /// `None` unless it is a guest.
@@ -117,7 +125,10 @@ impl Engine {
         settings.set(name, value)?;
         let (store, name) = (&settings.store, name.to_lowercase());
         match &self.host {
-            None => self.indexer.configure(store.clone())?,
+            None => {
+                self.indexer.configure(store.clone())?;
+                self.pool.set_limit(settings.query_memory_bytes);
+            }
             Some((host, rights)) => {
                 let is_scanning = store.strategy == Strategy::Scan;
                 let is_own = OWN_SETTINGS.contains(&&*name) || (name == "strategy" && is_scanning);
@@ -135,6 +146,8 @@ impl Engine {
         if store.threads != current.store.threads {
             let state = self.session.state_ref();
             state.write().config_mut().options_mut().execution.target_partitions = store.threads.get();
+        }
+        if store.threads != current.store.threads || settings.join != current.join {
             self.shapes.clear();
         }
         self.shapes.resize(settings.cached_shapes);

@@ -9,7 +9,6 @@ use datafusion::prelude::SessionContext;
 pub use knapdb_index::Workers;
 pub use knapdb_store::Busy;
 
-use crate::error::guarded;
 use crate::lexer::{Lexeme, lex};
 use crate::provider::KnapTable;
 pub use crate::rights::Rights;
@@ -34,7 +33,8 @@ pub fn session(db: &Database) -> &SessionContext {
 
 /// Plans a statement that takes so many parameters, and does not run it.
 pub fn plan(db: &Database, sql: &str, parameters: usize) -> Result<LogicalPlan> {
-    guarded(|| statement::plan(&db.engine, &db.task(), sql, parameters))
+    let task = db.task();
+    task.for_statement(sql, || statement::plan(&db.engine, &task, sql, parameters))
 }
 
 /// Waits for `work` on the database's runtime.

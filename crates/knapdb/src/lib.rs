@@ -29,6 +29,8 @@ pub mod extend;
 mod filter;
 mod join;
 mod lexer;
+mod limits;
+mod memory;
 mod parameters;
 mod provider;
 mod rights;

@@ -44,6 +44,7 @@ impl Stored {
         survey: Survey,
         indexer: &Arc<Indexer>,
     ) -> Result<Self> {
+        crate::limits::check_columns(schema.fields().len())?;
         let mut names = HashSet::new();
         if let Some(field) = schema.fields().iter().find(|field| !names.insert(field.name())) {
             return Err(Error::statement(format_args!("two columns are called {:?}", field.name())));
@@ -74,13 +75,20 @@ impl Pins {
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
+        self.pin(&tables);
+        Ok(())
+    }
+
+    pub(crate) fn pin(&self, tables: &[Arc<Stored>]) {
         // If none has changed by a second look, none changed between the two.
         loop {
             let pins: Vec<_> =
                 tables.iter().map(|stored| (Arc::clone(stored), stored.table.snapshot())).collect();
-            if pins.iter().all(|(stored, snapshot)| Arc::ptr_eq(snapshot, &stored.table.snapshot())) {
+            if pins.len() == 1
+                || pins.iter().all(|(stored, snapshot)| Arc::ptr_eq(snapshot, &stored.table.snapshot()))
+            {
                 *self.0.lock() = pins;
-                return Ok(());
+                return;
             }
         }
     }
@@ -223,12 +231,12 @@ pub(crate) struct Lookup {
 }
 
 impl Lookup {
-    /// The same filters with other values in their slots, over the table as it is now.
-    pub(crate) fn rebound(&self, slots: &[ScalarValue]) -> Option<Self> {
+    /// The same filters with other values in their slots, over the table as it is pinned.
+    pub(crate) fn rebound(&self, slots: &[ScalarValue], pins: &Pins) -> Option<Self> {
         Some(Self {
             stored: Arc::clone(&self.stored),
             indexer: Arc::clone(&self.indexer),
-            snapshot: self.stored.table.snapshot(),
+            snapshot: pins.snapshot(&self.stored),
             filters: bind(&self.conditions, slots)?,
             conditions: Arc::clone(&self.conditions),
         })

@@ -1,20 +1,10 @@
 //! What a server's guest may do.
 
-use std::ops::ControlFlow;
-
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as Planned};
-use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::{Expr, TableFactor, Visit, Visitor};
-use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::Token;
 
-use crate::statement::Tokens;
 use crate::{Error, ErrorKind, Result};
 
-/// Plans are walked by recursion, on stacks that every guest shares.
-const MAX_EXPRESSION_DEPTH: usize = 256;
-const MAX_TABLES: usize = 128;
 /// The groups of DataFusion's settings that take no memory, threads or files.
 const HARMLESS_SETTINGS: [&str; 8] = [
     "datafusion.execution.time_zone",
@@ -72,51 +62,5 @@ impl Rights {
             Ok(TreeNodeRecursion::Continue)
         })?;
         Ok(())
-    }
-}
-
-/// Refuses a statement whose plan could be too deep.
-pub(crate) fn check_depth(statement: &Statement, tokens: &Tokens) -> Result<()> {
-    let is_set_operator = |token: &&Token| matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT | Keyword::MINUS));
-    let mut size = Size { depth: 0, tables: tokens.significant().filter(is_set_operator).count() };
-    let walked = match statement {
-        _ if size.tables > MAX_TABLES => ControlFlow::Break(()),
-        Statement::Explain(explain) => return check_depth(&explain.statement, tokens),
-        Statement::Statement(statement) => statement.visit(&mut size),
-        Statement::CopyTo(copy) if let CopyToSource::Query(query) = &copy.source => query.visit(&mut size),
-        _ => ControlFlow::Continue(()),
-    };
-    walked.continue_value().ok_or_else(|| {
-        Error::statement(format_args!(
-            "a statement may have {MAX_TABLES} tables and set operations, and expressions {MAX_EXPRESSION_DEPTH} deep; \
-             for a long chain of OR, write IN"
-        ))
-    })
-}
-
-struct Size {
-    depth: usize,
-    tables: usize,
-}
-
-fn count(number: &mut usize, most: usize) -> ControlFlow<()> {
-    *number += 1;
-    if *number > most { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-}
-
-impl Visitor for Size {
-    type Break = ();
-
-    fn pre_visit_table_factor(&mut self, _table: &TableFactor) -> ControlFlow<()> {
-        count(&mut self.tables, MAX_TABLES)
-    }
-
-    fn pre_visit_expr(&mut self, _expr: &Expr) -> ControlFlow<()> {
-        count(&mut self.depth, MAX_EXPRESSION_DEPTH)
-    }
-
-    fn post_visit_expr(&mut self, _expr: &Expr) -> ControlFlow<()> {
-        self.depth -= 1;
-        ControlFlow::Continue(())
     }
 }

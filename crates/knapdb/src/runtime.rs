@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -11,6 +11,9 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::watch;
 
+use crate::error::guarded;
+use crate::limits::MAX_STACK_BYTES;
+use crate::memory::{self, Gauge};
 use crate::rights::Rights;
 use crate::{Error, ErrorKind, Result};
 
@@ -29,6 +32,8 @@ pub(crate) struct Runtime {
     tokio: Option<tokio::runtime::Runtime>,
     handle: Handle,
     cancel: watch::Sender<()>,
+    /// The stack that views and prepared statements may add to what any statement needs.
+    kept_stack_bytes: AtomicUsize,
 }
 
 /// One statement's use of the runtime. It is cancelled by any call made after it began, or by its
@@ -44,6 +49,11 @@ struct TaskState {
     is_interrupted: AtomicBool,
     rights: Option<Rights>,
     warnings: Mutex<Vec<String>>,
+    /// What its own text needs.
+    stack_bytes: AtomicUsize,
+    began: Instant,
+    gauge: Gauge,
+    is_out_of_memory: AtomicBool,
 }
 
 impl Runtime {
@@ -51,6 +61,7 @@ impl Runtime {
         let tokio = Builder::new_multi_thread()
             .worker_threads(threads.get())
             .thread_name("knapdb-sql")
+            .thread_stack_size(MAX_STACK_BYTES)
             .enable_all()
             .build();
         let tokio = tokio.map_err(|error| {
@@ -60,6 +71,7 @@ impl Runtime {
             handle: tokio.handle().clone(),
             tokio: Some(tokio),
             cancel: watch::Sender::new(()),
+            kept_stack_bytes: 0.into(),
         }))
     }
 
@@ -72,6 +84,10 @@ impl Runtime {
             is_interrupted: AtomicBool::new(false),
             rights,
             warnings: Mutex::default(),
+            stack_bytes: 0.into(),
+            began: Instant::now(),
+            gauge: Gauge::default(),
+            is_out_of_memory: false.into(),
         }))
     }
 
@@ -110,6 +126,33 @@ impl Task {
         is_interrupted.load(Ordering::Relaxed) || cancel.has_changed().unwrap_or(true)
     }
 
+    /// Once true, it stays so. A brief statement cannot take much, and does not ask.
+    fn is_out_of_memory(&self) -> bool {
+        let TaskState { began, gauge, is_out_of_memory, .. } = &*self.0;
+        let is_now = began.elapsed() > CHECK_INTERVAL && gauge.is_running_out(memory::left_bytes());
+        is_out_of_memory.fetch_or(is_now, Ordering::Relaxed) || is_now
+    }
+
+    /// Checks the text of its statement, and runs `work` with the stack that this needs.
+    pub(crate) fn for_statement<T>(&self, sql: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.0.stack_bytes.store(crate::limits::stack_bytes(sql)?, Ordering::Relaxed);
+        self.with_stack(|| guarded(work))
+    }
+
+    /// Notes that its statement's plan is kept, and may become part of any later one.
+    pub(crate) fn keep_stack(&self) {
+        let own = self.0.stack_bytes.load(Ordering::Relaxed);
+        let add = |kept: usize| Some((kept + own).min(MAX_STACK_BYTES));
+        _ = self.0.runtime.kept_stack_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
+    }
+
+    fn with_stack<T>(&self, work: impl FnOnce() -> T) -> T {
+        let [own, kept] = [&self.0.stack_bytes, &self.0.runtime.kept_stack_bytes]
+            .map(|bytes| bytes.load(Ordering::Relaxed));
+        // With some to spare, so that the waits within `work` need no stack of their own.
+        stacker::maybe_grow(own + kept, own + kept + MAX_STACK_BYTES / 8, work)
+    }
+
     pub(crate) fn warn(&self, warning: &str) {
         self.0.warnings.lock().push(warning.to_owned());
     }
@@ -136,7 +179,10 @@ impl Task {
                 if cancelled.as_mut().poll(context).is_ready() || self.is_cancelled() {
                     return Poll::Ready(Err(Error::cancelled()));
                 }
-                let outcome = work.as_mut().poll(context).map_err(Into::into);
+                if self.is_out_of_memory() {
+                    return Poll::Ready(Err(out_of_memory()));
+                }
+                let outcome = self.with_stack(|| work.as_mut().poll(context)).map_err(Into::into);
                 if outcome.is_pending() {
                     _ = alarms.as_mut().poll(context);
                 }
@@ -156,8 +202,10 @@ impl Task {
         &self,
         work: impl FnOnce(&(dyn Fn() -> bool + Sync)) -> Result<T> + Send,
     ) -> Result<T> {
-        let is_cancelled =
-            || self.0.is_interrupted.load(Ordering::Relaxed) || self.0.cancel.has_changed().unwrap_or(true);
+        let is_cancelled = || {
+            let is_interrupted = self.0.is_interrupted.load(Ordering::Relaxed);
+            is_interrupted || self.0.cancel.has_changed().unwrap_or(true) || self.is_out_of_memory()
+        };
         let outcome = if self.0.interrupt.is_none() {
             work(&is_cancelled)
         } else {
@@ -173,6 +221,14 @@ impl Task {
                 worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             })
         };
-        if is_cancelled() { Err(Error::cancelled()) } else { outcome }
+        match is_cancelled() {
+            true if self.is_out_of_memory() => Err(out_of_memory()),
+            true => Err(Error::cancelled()),
+            false => outcome,
+        }
     }
+}
+
+fn out_of_memory() -> Error {
+    Error::new(ErrorKind::Resources, "the rows do not fit in the memory that this machine has left")
 }

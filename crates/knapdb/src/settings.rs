@@ -1,14 +1,13 @@
 //! The settings, by name: their defaults, and how each is read and shown.
 
 use std::num::NonZeroUsize;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use knapdb_index::{Budget, Pacing, Strategy};
 use knapdb_join::Algorithm;
 use knapdb_kernels::CrackKernel;
-use sysinfo::System;
 
+use crate::memory::share_of_memory;
 use crate::{Error, ErrorKind, Result};
 
 const MAX_THREADS: usize = 1024;
@@ -16,6 +15,8 @@ const MAX_CACHED_SHAPES: usize = 100_000;
 const DEFAULT_CACHED_SHAPES: usize = 256;
 const DEFAULT_BUDGET_SCANS: f64 = 1.2;
 const DEFAULT_MEMORY_PERCENT: f64 = 25.0;
+const DEFAULT_QUERY_PERCENT: f64 = 60.0;
+const SIZE_FORMS: &str = "a size, such as '4GB', or a share of all memory, such as '25%'";
 const STOCK_JOIN: &str = "datafusion";
 const TIME_UNITS: [(&str, f64); 5] = [("ns", 1e-9), ("us", 1e-6), ("µs", 1e-6), ("ms", 1e-3), ("s", 1.0)];
 const SIZE_UNITS: [(&str, u64); 10] = [
@@ -37,9 +38,11 @@ pub(crate) struct Settings {
     pub(crate) cached_shapes: usize,
     /// `None` leaves every join to DataFusion.
     pub(crate) join: Option<Algorithm>,
-    /// These two are shown as they were given.
+    pub(crate) query_memory_bytes: usize,
+    /// These are shown as they were given.
     budget: String,
     index_memory: String,
+    query_memory: String,
 }
 
 impl Default for Settings {
@@ -61,6 +64,8 @@ impl Default for Settings {
             join: Some(Algorithm::Auto),
             budget,
             index_memory,
+            query_memory_bytes: share_of_memory(DEFAULT_QUERY_PERCENT),
+            query_memory: format!("{DEFAULT_QUERY_PERCENT}%"),
         }
     }
 }
@@ -74,7 +79,7 @@ struct Setting {
     set: fn(&mut Settings, &str) -> Option<()>,
 }
 
-const SETTINGS: [Setting; 10] = [
+const SETTINGS: [Setting; 11] = [
     Setting {
         name: "strategy",
         takes: || format!("one of {}", Strategy::ALL.map(Strategy::name).join(", ")),
@@ -95,9 +100,15 @@ const SETTINGS: [Setting; 10] = [
     },
     Setting {
         name: "index_memory",
-        takes: || "a size, such as '4GB', or a share of all memory, such as '25%'".into(),
+        takes: || SIZE_FORMS.into(),
         get: |settings| settings.index_memory.clone(),
         set: |settings, value| parse_size(value).map(|bytes| settings.store.index_memory_bytes = bytes),
+    },
+    Setting {
+        name: "query_memory",
+        takes: || SIZE_FORMS.into(),
+        get: |settings| settings.query_memory.clone(),
+        set: |settings, value| parse_size(value).map(|bytes| settings.query_memory_bytes = bytes),
     },
     Setting {
         name: "min_index_rows",
@@ -181,6 +192,7 @@ impl Settings {
         match *name {
             "budget" => value.clone_into(&mut self.budget),
             "index_memory" => value.clone_into(&mut self.index_memory),
+            "query_memory" => value.clone_into(&mut self.query_memory),
             _ => {}
         }
         Ok(())
@@ -216,17 +228,6 @@ fn parse_size(value: &str) -> Option<usize> {
             .find(|&(name, _)| name == unit)
             .map(|(_, bytes)| (number * bytes as f64) as usize),
     }
-}
-
-/// A share of the machine's memory, or of the container's if that is less.
-pub(crate) fn share_of_memory(percent: f64) -> usize {
-    static BYTES: OnceLock<u64> = OnceLock::new();
-    let bytes = BYTES.get_or_init(|| {
-        let mut system = System::new();
-        system.refresh_memory();
-        system.total_memory().min(system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory))
-    });
-    (*bytes as f64 * percent / 100.0) as usize
 }
 
 #[cfg(test)]

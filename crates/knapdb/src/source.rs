@@ -27,10 +27,10 @@ pub struct Source {
 }
 
 impl Source {
-    /// The files at `path`.
+    /// The files at `path`, in which a leading `~/` is the home folder.
     pub fn new(path: impl AsRef<Path>) -> Self {
         let (name, options, on_progress, on_warning) = Default::default();
-        Self { path: path.as_ref().to_owned(), name, options, on_progress, on_warning }
+        Self { path: at_home(path.as_ref()), name, options, on_progress, on_warning }
     }
 
     /// Names the table.
@@ -113,6 +113,12 @@ impl fmt::Debug for Source {
             .field("options", &self.options)
             .finish_non_exhaustive()
     }
+}
+
+/// `path`, with the home folder in place of a leading `~`.
+pub(crate) fn at_home(path: &Path) -> PathBuf {
+    let expanded = path.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+    expanded.unwrap_or_else(|| path.to_owned())
 }
 
 /// One way to read one path.

@@ -22,6 +22,11 @@ use super::{Trace, plain_operator, properties};
 use crate::Error;
 use crate::provider::{KnapTable, Lookup};
 
+/// A plan for up to this many rows serves for any fewer.
+const FEW_ROWS: usize = 1 << 13;
+/// A plan serves until so many times more or fewer rows pass.
+const MAX_DRIFT: usize = 8;
+
 /// Each partition is a stretch of the table: one after another, they are in table order, unless
 /// any order will do.
 #[derive(Clone)]
@@ -31,7 +36,8 @@ pub(crate) struct ScanExec {
     limit: Option<usize>,
     top: Option<Top>,
     any_order: bool,
-    estimated_rows: usize,
+    /// How many rows were expected to pass its filters when it was planned.
+    passing_rows: usize,
     properties: Arc<PlanProperties>,
     /// Found by whichever partition is read first.
     selection: Arc<OnceLock<Result<Arc<Selection>, Error>>>,
@@ -46,9 +52,8 @@ impl ScanExec {
         limit: Option<usize>,
     ) -> Result<Self> {
         let KnapTable { top, any_order, .. } = *table;
-        let passing = lookup.snapshot.estimate(&lookup.filters).map_err(Error::from)?;
         Ok(Self {
-            estimated_rows: limit.into_iter().chain(top.map(|top| top.rows)).fold(passing, usize::min),
+            passing_rows: lookup.snapshot.estimate(&lookup.filters).map_err(Error::from)?,
             properties: properties(Arc::new(table.schema().project(&columns)?), 1),
             lookup,
             columns: columns.into(),
@@ -63,6 +68,15 @@ impl ScanExec {
     /// The same operator over other rows, not yet run.
     pub(crate) fn with_lookup(&self, lookup: Lookup) -> Self {
         Self { lookup, selection: Arc::default(), trace: Arc::default(), ..self.clone() }
+    }
+
+    /// Whether about as many rows pass as when it was planned, so that a join's sides and the
+    /// number of partitions are still well chosen.
+    pub(crate) fn suits(&self, lookup: &Lookup) -> bool {
+        lookup.snapshot.estimate(&lookup.filters).is_ok_and(|rows| {
+            let [now, then] = [rows, self.passing_rows].map(|rows| rows.max(FEW_ROWS));
+            now.max(then) / now.min(then) < MAX_DRIFT
+        })
     }
 
     /// The operator that is run in its place, for the rows whose `column` is in `values`. What that
@@ -134,7 +148,9 @@ impl ExecutionPlan for ScanExec {
         _inputs: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let rows = self.estimated_rows.div_ceil(args.partition().map_or(1, |_| self.partitions()));
+        let rows =
+            self.limit.into_iter().chain(self.top.map(|top| top.rows)).fold(self.passing_rows, usize::min);
+        let rows = rows.div_ceil(args.partition().map_or(1, |_| self.partitions()));
         Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows))))
     }
 

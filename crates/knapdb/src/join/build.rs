@@ -17,11 +17,8 @@ use super::exec::Job;
 use super::input::{Keyed, Rows};
 use super::side::{JoinKey, Side};
 use super::source;
-use crate::settings::share_of_memory;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
-/// Whatever the memory pool allows, one join takes no more than this share of the machine's.
-const MAX_MEMORY_PERCENT: f64 = 60.0;
 /// A smaller table fits any cache, so the skew of its probes is not worth finding.
 const MIN_SAMPLED_ROWS: usize = 1 << 16;
 
@@ -41,21 +38,6 @@ pub(super) struct Shared<K: JoinKey> {
     /// Partitions that are still probing.
     pub(super) probing: AtomicUsize,
     _memory: MemoryReservation,
-}
-
-/// Adds to a reservation, or says why a join cannot have that much.
-pub(super) fn reserve(memory: &MemoryReservation, bytes: usize) -> Result<()> {
-    let refusal = |limit| {
-        let needed = memory.size() + bytes;
-        Error::new(
-            ErrorKind::Resources,
-            format_args!("a join needs at least {needed} bytes of memory, which is more than {limit}"),
-        )
-    };
-    if memory.size() + bytes > share_of_memory(MAX_MEMORY_PERCENT) {
-        return Err(refusal("this machine can spare"));
-    }
-    memory.try_grow(bytes).map_err(|_| refusal("datafusion.runtime.memory_limit leaves"))
 }
 
 /// Runs `work` off the runtime's threads. It is cancelled if the result stops being waited for.
@@ -78,7 +60,7 @@ pub(super) async fn build<K: JoinKey>(
     context: Arc<TaskContext>,
 ) -> Result<Arc<dyn Any + Send + Sync>> {
     let (spec, [left, right]) = (&job.spec, &job.inputs);
-    let memory = MemoryConsumer::new("KnapJoin").register(context.memory_pool());
+    let memory = MemoryConsumer::new("a join").register(context.memory_pool());
     let table = source::whole_table(left, spec);
     let kept = table
         .as_ref()
@@ -103,7 +85,7 @@ pub(super) async fn build<K: JoinKey>(
     let words = spec
         .returns_alone(JoinSide::Left)
         .map_or(0, |_| built.table.keys().len().div_ceil(u64::BITS as usize));
-    reserve(&memory, words * size_of::<u64>())?;
+    memory.try_grow(words * size_of::<u64>())?;
     let (matched, probing) = (
         (0..words).map(|_| AtomicU64::new(0)).collect(),
         right.output_partitioning().partition_count().into(),
@@ -129,9 +111,8 @@ async fn build_anew<K: JoinKey>(
     let mut stream = execute_stream(Arc::clone(left), context)?;
     while let Some(batch) = stream.try_next().await? {
         let (keyed, others) = spec.left.prepare(&batch)?;
-        reserve(&input_memory, keyed.keys.len() + keyed.rows.bytes())?;
-        reserve(
-            memory,
+        input_memory.try_grow(keyed.keys.len() + keyed.rows.bytes())?;
+        memory.try_grow(
             keyed.rows.bytes() + keyed.rows.len * size_of::<u32>() + others.as_ref().map_or(0, Rows::bytes),
         )?;
         batches.push(keyed);
@@ -150,8 +131,8 @@ async fn build_anew<K: JoinKey>(
         },
     };
     let plan = Plan::new(spec.algorithm, sizes, Caches::detect());
-    reserve(memory, Table::bytes_for(plan, build_rows))?;
-    reserve(&input_memory, if plan.fanout().0[1] > 0 { input_memory.size() } else { 0 })?;
+    memory.try_grow(Table::bytes_for(plan, build_rows))?;
+    input_memory.try_grow(if plan.fanout().0[1] > 0 { input_memory.size() } else { 0 })?;
     offload(job.indexer.workers(), move |crew| {
         let (side, mut keys) = Side::partition::<K>(&batches, plan.fanout(), crew)?;
         drop((batches, input_memory));

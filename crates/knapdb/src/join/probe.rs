@@ -26,7 +26,7 @@ use knapdb_join::{Matches, PROBE_ROWS, Probe};
 use knapdb_kernels::Simd;
 
 use super::Spec;
-use super::build::{Shared, offload, reserve};
+use super::build::{Shared, offload};
 use super::input::Rows;
 use super::side::{JoinKey, Side, buffer};
 use crate::Result;
@@ -132,7 +132,7 @@ impl<K: JoinKey> Prober<K> {
                 }));
             }
             let is_full =
-                reserve(&self.memory, ROUND_COPIES * (keyed.keys.len() + keyed.rows.bytes())).is_err();
+                self.memory.try_grow(ROUND_COPIES * (keyed.keys.len() + keyed.rows.bytes())).is_err();
             rows += keyed.rows.len;
             batches.push(keyed);
             if is_full || self.ready.len() * PROBE_ROWS > enough {

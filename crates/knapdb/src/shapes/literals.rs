@@ -28,8 +28,8 @@ impl<'a> Literals<'a> {
     /// The statement's shape and its literals, if it is a query that may be cached.
     pub(super) fn take_from(sql: &'a str, parameters: &'a [ScalarValue]) -> Option<(String, Self)> {
         let (_, first_word) = lex(sql).find(|(lexeme, _)| *lexeme != Lexeme::Blank)?;
-        if !first_word.eq_ignore_ascii_case("select") || sql.len() > MAX_STATEMENT_BYTES || sql.contains(HOLE)
-        {
+        let is_query = ["select", "with"].iter().any(|word| first_word.eq_ignore_ascii_case(word));
+        if !is_query || sql.len() > MAX_STATEMENT_BYTES || sql.contains(HOLE) {
             return None;
         }
         let (mut shape, mut all, mut in_turn) =

@@ -10,6 +10,7 @@ mod literals;
 mod slots;
 mod template;
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::common::ScalarValue;
@@ -22,7 +23,7 @@ use crate::engine::Engine;
 use crate::runtime::Task;
 use crate::{Result, Rows};
 
-/// Plans kept for one shape, for different types in its slots or other literals elsewhere.
+/// Plans kept for one shape, for other types in its slots, other literals elsewhere or far more rows.
 const MAX_TEMPLATES_A_SHAPE: usize = 8;
 
 pub(crate) struct Shapes {
@@ -38,12 +39,12 @@ struct Cache {
     generation: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Shape {
-    templates: Vec<Arc<Template>>,
+    templates: Arc<[Arc<Template>]>,
     /// Statements in a row that no template served. Planning one is tried at each power of two,
     /// which bounds the waste on a shape that cannot be cached.
-    misses: u64,
+    misses: Arc<AtomicU64>,
 }
 
 impl Shapes {
@@ -92,41 +93,35 @@ impl Shapes {
         parameters: &[ScalarValue],
     ) -> Option<Result<Rows>> {
         let (key, literals) = Literals::take_from(sql, parameters)?;
-        let generation = {
-            let mut cache = self.cache.lock();
-            let generation = cache.generation;
-            let Some(shape) = cache.shapes.get_mut(&key) else {
-                cache.shapes.put(key, Shape { misses: 1, ..Shape::default() });
-                cache.trim();
-                return None;
-            };
-            if let Some((template, slots)) =
-                shape.templates.iter().find_map(|template| Some((template, template.fit(&literals)?)))
-            {
-                let template = Arc::clone(template);
-                shape.misses = 0;
-                drop(cache);
-                if template.is_current() {
-                    return template.run(engine, task, &slots);
-                }
-                self.cache.lock().shapes.pop(&key);
-                return None;
-            }
-            shape.misses += 1;
-            (shape.misses > 1 && shape.misses.is_power_of_two()).then_some(generation)?
+        let mut cache = self.cache.lock();
+        let (generation, Some(shape)) = (cache.generation, cache.shapes.get(&key).cloned()) else {
+            cache.shapes.put(key, Shape { misses: Arc::new(1.into()), ..Shape::default() });
+            cache.trim();
+            return None;
         };
-
+        drop(cache);
+        if !shape.templates.iter().all(|template| template.is_current()) {
+            self.cache.lock().shapes.pop(&key);
+            return None;
+        }
+        if let Some(rows) = shape.templates.iter().find_map(|template| template.run(engine, task, &literals))
+        {
+            shape.misses.store(0, Ordering::Relaxed);
+            return Some(rows);
+        }
+        let misses = shape.misses.fetch_add(1, Ordering::Relaxed) + 1;
+        (misses > 1 && misses.is_power_of_two()).then_some(())?;
         let template = Arc::new(Template::plan(engine, task, sql, &literals)?);
         let mut cache = self.cache.lock();
         if cache.generation == generation
             && let Some(shape) = cache.shapes.get_mut(&key)
         {
-            let newest_first = [&template].into_iter().chain(&shape.templates);
-            *shape =
-                Shape { templates: newest_first.take(MAX_TEMPLATES_A_SHAPE).cloned().collect(), misses: 0 };
+            let newest_first = [&template].into_iter().chain(&*shape.templates);
+            let templates = newest_first.take(MAX_TEMPLATES_A_SHAPE).cloned().collect();
+            *shape = Shape { templates, ..Shape::default() };
         }
         drop(cache);
-        template.run(engine, task, &template.fit(&literals)?)
+        template.run(engine, task, &literals)
     }
 }
 

@@ -8,7 +8,7 @@ use datafusion::common::{DFSchema, Result, ScalarValue, not_impl_datafusion_err}
 use datafusion::logical_expr::expr::Placeholder;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
+use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, CastKind, UnaryOperator, Value};
@@ -119,23 +119,16 @@ fn open_value(expr: &mut ast::Expr, number: usize) -> Option<Opened> {
 /// slots get the types of `values`, and are coerced as literals of those types would be.
 pub(super) fn absorb(plan: LogicalPlan, values: &[ScalarValue]) -> Result<LogicalPlan> {
     let has_slot = |term: &Expr| term.exists(|expr| Ok(slot_number(expr).is_some())).unwrap_or(true);
-    let refused = || not_impl_datafusion_err!("a slot outside an exact filter");
     let absorb_filter = |node| match node {
         LogicalPlan::Filter(Filter { predicate, input, .. }) if has_slot(&predicate) => {
-            // A projection or a list of aliases in between could give a name to another column.
-            let under = if let LogicalPlan::SubqueryAlias(alias) = &*input { &alias.input } else { &input };
-            let (_, mut table) = scan_under(under)
-                .filter(|_| matches!(**under, LogicalPlan::TableScan(_)))
-                .ok_or_else(refused)?;
             let (slotted, others): (Vec<_>, Vec<_>) =
                 split_conjunction_owned(predicate).into_iter().partition(has_slot);
+            let mut input = Arc::unwrap_or_clone(input);
             for term in slotted {
                 let term = coerce(term, values, input.schema())?;
-                table.conditions.push(Condition::compile(&term, &table.stored.schema).ok_or_else(refused)?);
+                input = sink(input, &term, &others, values)
+                    .ok_or_else(|| not_impl_datafusion_err!("a slot outside an exact filter"))?;
             }
-            table.slots = values.to_vec();
-            crate::filter::bind(&table.conditions, values).ok_or_else(refused)?;
-            let input = table.in_place_under(Arc::unwrap_or_clone(input))?;
             Ok(Transformed::yes(match conjunction(others) {
                 Some(rest) => LogicalPlan::Filter(Filter::try_new(rest, Arc::new(input))?),
                 None => input,
@@ -144,6 +137,35 @@ pub(super) fn absorb(plan: LogicalPlan, values: &[ScalarValue]) -> Result<Logica
         other => Ok(Transformed::no(other)),
     };
     Ok(plan.transform_up(absorb_filter)?.data)
+}
+
+/// `plan`, with `term` among the conditions of the table that has its one column. `others` are the
+/// terms that stay above it.
+fn sink(plan: LogicalPlan, term: &Expr, others: &[Expr], values: &[ScalarValue]) -> Option<LogicalPlan> {
+    let column = term.column_refs().into_iter().next()?;
+    if let LogicalPlan::Join(mut join) = plan {
+        use JoinType::*;
+        // The planner copies a filter on a join's key to the other side, but only if it sees it.
+        let is_it = |expr: &Expr| expr.column_refs().contains(column);
+        let is_key = join.on.iter().any(|(left, right)| is_it(left) || is_it(right))
+            || others.iter().chain(&join.filter).any(|expr| is_it(expr) && expr.column_refs().len() > 1);
+        // A side that is padded with NULLs must be filtered after the join.
+        let side = match (join.left.schema().has_column(column), join.join_type) {
+            _ if is_key => return None,
+            (true, Inner | Left | LeftSemi | LeftAnti) => &mut join.left,
+            (false, Inner | Right | RightSemi | RightAnti) => &mut join.right,
+            _ => return None,
+        };
+        *side = Arc::new(sink(LogicalPlan::clone(side), term, others, values)?);
+        return Some(LogicalPlan::Join(join));
+    }
+    // A projection or a list of aliases in between could give a name to another column.
+    let under = if let LogicalPlan::SubqueryAlias(alias) = &plan { &*alias.input } else { &plan };
+    let (_, mut table) = scan_under(under).filter(|_| matches!(under, LogicalPlan::TableScan(_)))?;
+    table.conditions.push(Condition::compile(term, &table.stored.schema)?);
+    table.slots = values.to_vec();
+    crate::filter::bind(&table.conditions, values)?;
+    table.in_place_under(plan).ok()
 }
 
 fn coerce(term: Expr, values: &[ScalarValue], schema: &DFSchema) -> Result<Expr> {

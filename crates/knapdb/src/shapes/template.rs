@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{DynTreeNode, TreeNode, TreeNodeRecursion};
 use datafusion::config::Dialect;
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
@@ -16,22 +16,22 @@ use super::literals::{Fixed, Literals};
 use super::slots;
 use crate::engine::Engine;
 use crate::exec::{ScanExec, TotalsExec};
-use crate::provider::{KnapTable, Lookup};
+use crate::provider::{KnapTable, Lookup, Pins, Stored};
 use crate::runtime::Task;
 use crate::source::Version;
 use crate::statement::{Run, Tokens, with_parameters};
 use crate::{Result, Rows};
+
+type Plan = Arc<dyn ExecutionPlan>;
 
 pub(super) struct Template {
     slots: Vec<Slot>,
     /// Every other literal, by its number in the statement.
     fixed: Vec<(usize, Fixed)>,
     parameters: usize,
-    /// A chain of operators over one KnapDB table.
-    plan: Arc<dyn ExecutionPlan>,
-    /// Whether the store groups its rows.
-    is_grouped: bool,
-    lookup: Lookup,
+    /// Its leaves all read KnapDB's tables.
+    plan: Plan,
+    tables: Vec<Arc<Stored>>,
     context: Arc<TaskContext>,
 }
 
@@ -64,7 +64,11 @@ impl Template {
         let (slots, values): (Vec<_>, Vec<_>) = opened.iter().map(slot).collect::<Option<_>>()?;
         let plan = with_parameters(slots::absorb(plan, &values).ok()?, literals.parameters).ok()?;
         let plan = run.physical_plan(&plan).ok()?;
-        let lookup = leaf_lookup(&plan)?.detached();
+        let mut tables = Vec::new();
+        let plan = with_lookups(&plan, &mut |_, lookup| {
+            tables.push(Arc::clone(&lookup.stored));
+            Some(lookup.detached())
+        })?;
         run.unpin();
         let is_fixed = |(literal, _): &(usize, _)| slots.iter().all(|slot| slot.literal != *literal);
         Some(Self {
@@ -77,19 +81,14 @@ impl Template {
                 .collect(),
             slots,
             parameters: literals.parameters.len(),
-            is_grouped: plan
-                .exists(|node| {
-                    Ok(node.downcast_ref::<TotalsExec>().is_some_and(|totals| totals.key.is_some()))
-                })
-                .ok()?,
-            plan: with_lookup(&plan, &lookup)?,
-            lookup,
+            plan,
+            tables,
             context: run.state.task_ctx(),
         })
     }
 
     /// The values for the slots, if the plan serves a statement with these literals.
-    pub(super) fn fit(&self, literals: &Literals) -> Option<Vec<ScalarValue>> {
+    fn fit(&self, literals: &Literals) -> Option<Vec<ScalarValue>> {
         let is_same = self.fixed.iter().all(|(at, fixed)| fixed.is(literals.all[*at]));
         (is_same && literals.parameters.len() == self.parameters).then_some(())?;
         let value = |slot: &Slot| {
@@ -100,48 +99,52 @@ impl Template {
         self.slots.iter().map(value).collect()
     }
 
-    /// Whether the file that it reads, if any, is unchanged.
+    /// Whether the files that it reads, if any, are unchanged.
     pub(super) fn is_current(&self) -> bool {
-        self.lookup.stored.version.as_ref().is_none_or(Version::is_current)
+        self.tables.iter().all(|stored| stored.version.as_ref().is_none_or(Version::is_current))
     }
 
-    /// `None` if a value is of no use to its filter, or the table has outgrown the plan.
-    pub(super) fn run(&self, engine: &Engine, task: &Task, slots: &[ScalarValue]) -> Option<Result<Rows>> {
-        let lookup = self.lookup.rebound(slots)?;
-        let is_outgrown = |node: &Arc<dyn ExecutionPlan>| {
-            Ok(node.downcast_ref::<TotalsExec>().is_some_and(|totals| !totals.suits(&lookup)))
+    /// `None` if the literals do not fit, or the plan does not suit the rows that they choose.
+    pub(super) fn run(&self, engine: &Engine, task: &Task, literals: &Literals) -> Option<Result<Rows>> {
+        let (slots, pins) = (self.fit(literals)?, Pins::default());
+        pins.pin(&self.tables);
+        let mut rebound = |leaf: &Plan, lookup: &Lookup| {
+            lookup.rebound(&slots, &pins).filter(|lookup| match leaf.downcast_ref::<ScanExec>() {
+                Some(scan) => scan.suits(lookup),
+                None => leaf.downcast_ref::<TotalsExec>().is_some_and(|totals| totals.suits(lookup)),
+            })
         };
-        (!self.is_grouped || !self.plan.exists(is_outgrown).ok()?).then_some(())?;
-        if let Some(row) = on_the_spot(&self.plan, &lookup) {
+        if let Some(row) = on_the_spot(&self.plan, &mut rebound) {
             return Some(row.map(Rows::of_batch));
         }
-        Some(Rows::of_plan(
-            with_lookup(&self.plan, &lookup)?,
-            Arc::clone(&self.context),
-            task.clone(),
-            &engine.indexer,
-        ))
+        let plan = with_lookups(&self.plan, &mut rebound)?;
+        Some(Rows::of_plan(plan, Arc::clone(&self.context), task.clone(), &engine.indexer))
     }
 }
 
-/// `plan` over other rows, not yet run.
-fn with_lookup(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Arc<dyn ExecutionPlan>> {
-    let fresh = Arc::clone(plan).transform_up(|node| {
-        Ok(Transformed::yes(match (node.downcast_ref::<ScanExec>(), node.downcast_ref::<TotalsExec>()) {
-            (Some(scan), _) => Arc::new(scan.with_lookup(lookup.clone())),
-            (_, Some(totals)) => Arc::new(totals.with_lookup(lookup.clone())),
-            _ => node.reset_state()?,
-        }))
-    });
-    Some(fresh.ok()?.data)
+/// `plan`, not yet run, with each leaf's rows as `change` has them. `None` if any leaf has none.
+fn with_lookups(plan: &Plan, change: &mut impl FnMut(&Plan, &Lookup) -> Option<Lookup>) -> Option<Plan> {
+    if let Some(scan) = plan.downcast_ref::<ScanExec>() {
+        return Some(Arc::new(scan.with_lookup(change(plan, &scan.lookup)?)));
+    }
+    if let Some(totals) = plan.downcast_ref::<TotalsExec>() {
+        return Some(Arc::new(totals.with_lookup(change(plan, &totals.lookup)?)));
+    }
+    let children = plan.children().into_iter().map(|child| with_lookups(child, change));
+    let children = children.collect::<Option<Vec<_>>>().filter(|children| !children.is_empty())?;
+    plan.with_new_arc_children(Arc::clone(plan), children).and_then(|plan| plan.reset_state()).ok()
 }
 
 /// Works out a plan of totals and projections on the spot, with no streams or tasks.
-fn on_the_spot(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Result<RecordBatch>> {
+fn on_the_spot(
+    plan: &Plan,
+    rebound: &mut impl FnMut(&Plan, &Lookup) -> Option<Lookup>,
+) -> Option<Result<RecordBatch>> {
     let Some(projection) = plan.downcast_ref::<ProjectionExec>() else {
-        return Some(plan.downcast_ref::<TotalsExec>()?.compute(lookup).map(|(row, _)| row));
+        let totals = plan.downcast_ref::<TotalsExec>()?;
+        return Some(totals.compute(&rebound(plan, &totals.lookup)?).map(|(row, _)| row));
     };
-    Some(on_the_spot(projection.input(), lookup)?.and_then(|row| {
+    Some(on_the_spot(projection.input(), rebound)?.and_then(|row| {
         let columns =
             projection.expr().iter().map(|column| column.expr.evaluate(&row)?.into_array(row.num_rows()));
         let options = RecordBatchOptions::new().with_row_count(Some(row.num_rows()));
@@ -149,18 +152,7 @@ fn on_the_spot(plan: &Arc<dyn ExecutionPlan>, lookup: &Lookup) -> Option<Result<
     }))
 }
 
-fn leaf_lookup(plan: &Arc<dyn ExecutionPlan>) -> Option<&Lookup> {
-    match plan.children()[..] {
-        [only] => leaf_lookup(only),
-        [] => plan
-            .downcast_ref::<ScanExec>()
-            .map(|scan| &scan.lookup)
-            .or(plan.downcast_ref::<TotalsExec>().map(|totals| &totals.lookup)),
-        _ => None,
-    }
-}
-
-/// Whether the plan reads one KnapDB table, through operators that keep nothing between runs, with
+/// Whether the plan reads only KnapDB's tables, through operators that keep nothing between runs, with
 /// no function whose value depends on when it is called.
 fn is_repeatable(plan: &LogicalPlan) -> bool {
     use LogicalPlan::*;
@@ -177,7 +169,8 @@ fn is_repeatable(plan: &LogicalPlan) -> bool {
     };
     let is_unfit = |node: &LogicalPlan| match node {
         TableScan(scan) => Ok(KnapTable::behind(&scan.source).is_none()),
-        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Distinct(_) | SubqueryAlias(_) => {
+        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Distinct(_) | SubqueryAlias(_)
+        | Join(_) | Window(_) => {
             let stop_if = |found| if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
             Ok(node.apply_expressions(|expr| expr.exists(varies).map(stop_if))? == TreeNodeRecursion::Stop)
         }

@@ -28,6 +28,8 @@ fn other_filter_values_reuse_the_plan() {
         "SELECT s, count(*) FROM t WHERE d >= DATE '200#-01-01' AND d < '201#-01-01' GROUP BY s ORDER BY 2",
         "SELECT DISTINCT s FROM t WHERE s LIKE 'x#%' ORDER BY s DESC LIMIT 5",
         "SELECT count(*) FROM t",
+        "SELECT u.s, sum(t.b) FROM t JOIN t AS u ON t.a = u.a WHERE t.b > # AND u.s <> '#' GROUP BY 1",
+        "WITH w AS (SELECT a FROM t) SELECT rank() OVER (ORDER BY d) FROM t LEFT JOIN w USING (a) WHERE b < #",
     ] {
         assert!(is_served(&shape.replace('#', "1"), &shape.replace('#', "2"), [&[], &[]]), "{shape}");
     }
@@ -42,12 +44,30 @@ fn what_the_plan_depends_on_is_planned_again() {
         "SELECT a FROM t WHERE a > 0 LIMIT #",
         "SELECT a + # FROM t WHERE a > 0",
         "SELECT a FROM t WHERE a + b > #",
+        "SELECT 0 FROM t LEFT JOIN t AS u ON t.a = u.a WHERE u.b > #",
+        "SELECT 0 FROM t, t AS u WHERE t.a = u.a AND t.a > #",
         "SELECT now() FROM t WHERE a > #",
         "SELECT a FROM t WHERE a > # AND random() < 0.5",
         "SELECT a FROM t WHERE a > # AND a IN (SELECT a FROM t)",
     ] {
         assert!(!is_served(&shape.replace('#', "1"), &shape.replace('#', "2"), [&[], &[]]), "{shape}");
     }
+}
+
+#[test]
+fn far_more_rows_get_a_plan_of_their_own() {
+    let db = Database::new().unwrap();
+    db.query("CREATE TABLE t AS SELECT value AS a FROM range(200000)").unwrap();
+    let is_served = |rows| {
+        db.engine
+            .shapes
+            .run(&db.engine, &db.task(), &format!("SELECT a FROM t WHERE a < {rows}"), &[])
+            .is_some()
+    };
+    assert_eq!(
+        [1, 2, 3000, 150_000, 160_000, 4, 170_000].map(is_served),
+        [false, true, true, false, true, true, true]
+    );
 }
 
 #[test]

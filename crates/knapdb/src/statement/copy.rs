@@ -10,6 +10,7 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
 use datafusion::catalog::MemTable;
 use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::parser::Statement;
@@ -17,25 +18,51 @@ use datafusion::sql::sqlparser::ast::Value;
 use url::Url;
 
 use super::Run;
+use crate::source::at_home;
 use crate::{Error, ErrorKind, Result};
 
 const ESCAPE_FORMULAS: &str = "format.escape_formulas";
 /// A spreadsheet takes a cell that starts with one of these for a formula.
 const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 
-/// Gives a format to the endings that DataFusion does not know.
-pub(super) fn settle_format(statement: &mut Statement) {
-    let Statement::CopyTo(copy) = statement else { return };
-    let ending = Path::new(&copy.target).extension().unwrap_or_default().to_string_lossy().to_lowercase();
-    match &*ending {
-        _ if copy.stored_as.is_some() => {}
-        "jsonl" | "ndjson" => copy.stored_as = Some("json".into()),
-        "tsv" => {
-            copy.stored_as = Some("csv".into());
-            copy.options.insert(0, ("delimiter".into(), Value::SingleQuotedString("\t".into())));
+/// Gives a format and a compression to the endings that DataFusion does not know.
+pub(super) fn settle_format(statement: &mut Statement, state: &SessionState) -> Result<()> {
+    let Statement::CopyTo(copy) = statement else { return Ok(()) };
+    let target = copy.target.to_lowercase();
+    let mut endings = target.rsplit('.').peekable();
+    let mut add_default = |name: &str, value: &str| {
+        if !copy.options.iter().any(|(given, _)| given.to_lowercase().ends_with(name)) {
+            copy.options.push((name.into(), Value::SingleQuotedString(value.into())));
         }
-        _ => {}
+    };
+    let compression = endings.next_if(|ending| ["gz", "zst"].contains(ending));
+    let stored_as = copy.stored_as.as_ref().map(|format| format.to_lowercase());
+    let format = match (stored_as.as_deref(), endings.next().filter(|_| endings.peek().is_some())) {
+        (Some(format), _) if state.get_file_format_factory(format).is_some() => format,
+        (Some("jsonl" | "ndjson"), _) | (None, Some("jsonl" | "ndjson")) => "json",
+        (Some("tsv"), _) | (None, Some("tsv")) => {
+            add_default("delimiter", "\t");
+            "csv"
+        }
+        (_, Some(format @ ("csv" | "json" | "parquet" | "arrow"))) => format,
+        _ => {
+            return Err(Error::statement(format_args!(
+                "cannot tell how to write {:?}: end it with .parquet, .csv, .tsv, .json, .jsonl or .arrow, or add STORED AS and one of those",
+                copy.target
+            )));
+        }
+    };
+    match compression {
+        Some(ending) if ["csv", "json"].contains(&format) => {
+            add_default("compression", if ending == "gz" { "gzip" } else { "zstd" })
+        }
+        Some(ending) => {
+            return Err(Error::statement(format_args!("only CSV and JSON are written as .{ending}")));
+        }
+        None => {}
     }
+    copy.stored_as = Some(format.into());
+    Ok(())
 }
 
 impl Run<'_> {
@@ -58,7 +85,7 @@ impl Run<'_> {
             |cause: io::Error| Error::new(ErrorKind::File, format_args!("cannot write {written:?}: {cause}"));
         let path = match Url::parse(&written) {
             Ok(url) if written.contains("://") => url.to_file_path().ok().filter(|_| url.scheme() == "file"),
-            _ => Some(PathBuf::from(&written)),
+            _ => Some(at_home(Path::new(&written))),
         };
         let Some(path) = path else { return self.write(copy) };
         let is_folder = written.ends_with(std::path::is_separator) || path.is_dir();

@@ -121,6 +121,11 @@ impl<'a> Run<'a> {
             }
             LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
                 let is_shared = matches!(plan, LogicalPlan::Ddl(_));
+                if let LogicalPlan::Ddl(DdlStatement::CreateView(_))
+                | LogicalPlan::Statement(Statement::Prepare(_)) = plan
+                {
+                    self.task.keep_stack();
+                }
                 let outcome = match plan {
                     LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => self.create_table(table),
                     _ => self.task.wait(session.execute_logical_plan(plan)).map(drop),

@@ -15,6 +15,7 @@ use datafusion::sql::sqlparser::ast::{self, Expr, Ident, VisitMut, visit_express
 use datafusion::sql::sqlparser::tokenizer::{Location, Token};
 
 use super::{Run, Tokens, unknown_table};
+use crate::limits::{self, Limits};
 use crate::{Error, Result};
 
 /// Joins a name that is not settled yet to the number of its use. No real name has it.
@@ -31,9 +32,7 @@ impl Run<'_> {
         mut edit: impl FnMut(&mut Statement),
     ) -> Result<LogicalPlan> {
         let mut statement = tokens.parse()?;
-        if self.engine.rights().is_some() {
-            crate::rights::check_depth(&statement, &tokens)?;
-        }
+        self.engine.rights().map_or(Limits::OWNER, |_| Limits::GUEST).check_tree(&statement, &tokens)?;
         let spellings = self.spellings(&statement, &tokens)?;
         let is_mixed = spellings.iter().any(|(lower, all)| all.iter().any(|spelling| spelling != lower));
         if !is_mixed || !self.state.config_options().sql_parser.enable_ident_normalization {
@@ -74,8 +73,9 @@ impl Run<'_> {
             &mut statement,
             self.state.config_options().sql_parser.enable_ident_normalization,
         )?;
-        super::copy::settle_format(&mut statement);
-        self.task.wait(async { Ok::<_, Error>(self.state.statement_to_plan(statement).await) })
+        super::copy::settle_format(&mut statement, &self.state)?;
+        let plan = self.task.wait(async { Ok::<_, Error>(self.state.statement_to_plan(statement).await) })?;
+        plan.as_ref().map_or(Ok(()), limits::check_plan).map(|()| plan)
     }
 
     /// Those of the columns of the tables that the statement names, and of its quoted words.

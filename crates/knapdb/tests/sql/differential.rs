@@ -14,7 +14,7 @@ use crate::{ask, batch_cells, cells, database, generate};
 const ROUNDS: &str = "KNAPDB_TEST_ROUNDS";
 
 /// One partition keeps table order, and with no optimizer rules each filter is run as written.
-fn stock() -> SessionContext {
+pub(crate) fn stock() -> SessionContext {
     let builder = SessionStateBuilder::new_with_default_features()
         .with_config(SessionConfig::new().with_target_partitions(1));
     SessionContext::new_with_state(builder.with_optimizer_rules(Vec::new()).build())

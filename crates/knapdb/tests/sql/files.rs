@@ -19,7 +19,7 @@ fn write(db: &Database, query: &str, path: &Path) {
 fn what_is_copied_out_loads_again_in_order() {
     let (db, folder) = (database(&[]), tempdir().unwrap());
     ask(&db, &format!("CREATE TABLE original AS {ROWS} ORDER BY id"));
-    for ending in ["parquet", "csv", "tsv", "json", "jsonl", "arrow"] {
+    for ending in ["parquet", "csv", "tsv", "json", "jsonl", "arrow", "tsv.gz", "JSONL.zst"] {
         let path = folder.path().join(format!("My Data.{ending}"));
         write(&db, "SELECT * FROM original WHERE id % 1 = 0", &path);
         assert_eq!(db.load(&path).unwrap(), "my_data");
@@ -130,6 +130,19 @@ fn a_copy_that_fails_leaves_the_old_file_and_nothing_else() {
         assert_eq!(fs::read(&path).ok(), old);
     }
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 3);
+}
+
+#[test]
+fn an_ending_says_how_a_copy_is_written() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    let copy = |name: &str| {
+        let path = folder.path().join(name);
+        db.query(&format!("COPY (SELECT 1 AS a) TO '{}'", path.display())).map(|_| fs::read(path).unwrap())
+    };
+    assert!(copy("a.csv.gz").unwrap().starts_with(&[0x1f, 0x8b]));
+    assert!(copy("a.json.zst").unwrap().starts_with(&[0x28, 0xb5]));
+    assert!(copy("a.xlsx").unwrap_err().message().contains("end it with .parquet, .csv"));
+    assert!(copy("a.parquet.gz").unwrap_err().message().contains("only CSV and JSON"));
 }
 
 #[test]

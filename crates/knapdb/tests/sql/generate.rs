@@ -94,7 +94,7 @@ pub(crate) fn batches(rng: &mut Rng, columns: &[Column], rows: usize) -> Vec<Rec
 
 impl Column {
     /// A constant near the column's values, not always of its type.
-    fn constant(&self, rng: &mut Rng) -> String {
+    pub(crate) fn constant(&self, rng: &mut Rng) -> String {
         let value = (self.value)(rng);
         match (self.kind, rng.u32(..12)) {
             (Kind::Text, 0) => format!("'{}'", word(rng, 20)),
@@ -112,7 +112,7 @@ impl Column {
         }
     }
 
-    fn test(&self, rng: &mut Rng, depth: u32) -> String {
+    pub(crate) fn test(&self, rng: &mut Rng, depth: u32) -> String {
         let (name, not) = (self.name, pick(rng, &["", "", "", "NOT "]));
         match rng.u32(..if depth == 0 { 9 } else { 11 }) {
             0..3 => {

@@ -194,12 +194,9 @@ fn short_of_memory_a_join_takes_smaller_rounds_or_is_refused() {
         "SELECT count(*), sum(b.v) FROM few a JOIN big b ON a.k = b.v + 0 * b.k",
     );
     let expected = ask(&db, sql);
-    ask(&db, "SET datafusion.runtime.memory_limit = '1M'");
+    ask(&db, "SET knapdb.query_memory = '1MiB'");
     assert_eq!(ask(&db, sql), expected);
-    assert!(
-        refusal(&db, "SELECT sum(a.v) FROM big a JOIN big b ON a.k = b.k")
-            .starts_with("a join needs at least")
-    );
+    assert!(refusal(&db, "SELECT sum(a.v) FROM big a JOIN big b ON a.k = b.k").starts_with("a join needs "));
     assert_eq!(ask(&db, sql), expected);
 }
 

@@ -37,7 +37,7 @@ impl Pair {
     }
 }
 
-const SHAPES: [&str; 9] = [
+const SHAPES: [&str; 14] = [
     "SELECT count(*), sum(b), min(a) FROM t WHERE a > #",
     "SELECT count(*) FROM t WHERE a BETWEEN -# AND 20 OR a = 3",
     "SELECT a FROM t WHERE # <= b AND n NOT IN (1, #) LIMIT 4",
@@ -47,6 +47,11 @@ const SHAPES: [&str; 9] = [
     "SELECT a FROM t WHERE a > 0 LIMIT #",
     "SELECT #, sum(a) FROM t WHERE a < #",
     "SELECT count(*) FROM t AS u (b, a, s, d, n) WHERE a < #",
+    "SELECT count(*), sum(t.a), sum(u.b) FROM t JOIN t AS u ON t.n = u.a WHERE t.b > # AND u.b < 13.5",
+    "SELECT count(*), count(u.a) FROM t LEFT JOIN t AS u ON t.n = u.a + 52 WHERE t.b > #",
+    "SELECT count(*), count(u.a) FROM t LEFT JOIN t AS u ON t.n = u.a WHERE u.b < 14 AND u.n > #",
+    "SELECT count(*), count(t.a) FROM t RIGHT JOIN t AS u USING (a) WHERE u.n <> #",
+    "SELECT a, sum(b) OVER (ORDER BY a) FROM t WHERE b < # ORDER BY a LIMIT 5",
 ];
 
 #[test]
@@ -119,6 +124,8 @@ fn a_cached_plan_sees_changed_tables_and_settings() {
         "INSERT INTO t VALUES (1000, 1, 'z', NULL, NULL)",
         "DELETE FROM t WHERE a > 100",
         "SET knapdb.strategy = scan",
+        "SET knapdb.join = radix",
+        "INSERT INTO t VALUES (7, 1, 'z', NULL, 2)",
         "SET knapdb.threads = 5",
         "SET datafusion.sql_parser.default_null_ordering = 'nulls_min'",
         "SET datafusion.sql_parser.parse_float_as_decimal = true",
@@ -129,6 +136,7 @@ fn a_cached_plan_sees_changed_tables_and_settings() {
     ] {
         let queries = [
             "SELECT count(*), sum(b) FROM t WHERE a > 1",
+            "SELECT count(*) FROM t JOIN t AS u ON t.n = u.n WHERE u.a > 1",
             "SELECT n, 0.5 FROM t WHERE a > 1.5 ORDER BY n LIMIT 2",
         ];
         queries.iter().for_each(|sql| pair.check_repeatedly(sql, &[]));
