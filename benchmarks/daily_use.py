@@ -12,7 +12,9 @@ import numpy as np
 import polars as pl
 
 from command_line import CommandLine, Row
-from range_sums import DOMAIN, Range, positive, warm_memory
+from engines import warm_memory
+from page import positive
+from range_sums import DOMAIN, Range
 
 WIDTH = DOMAIN // 100
 PAUSE_S = 3

@@ -1,7 +1,5 @@
 """Registering an Arrow table against one Polars query on it, and loading files against DuckDB."""
 
-import argparse
-import os
 import statistics
 import tempfile
 import time
@@ -15,6 +13,8 @@ import polars as pl
 import pyarrow as pa
 
 import knapdb
+import page
+from engines import status_bytes
 
 REPEATS = 3
 CHECK = "SELECT count(*), sum(id), sum(quantity), max(price), max(day), max(city), count(note) FROM t"
@@ -26,12 +26,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def resident_bytes() -> int:
-    """This needs Linux."""
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-
-def registering(rows: int) -> None:
+def registering(rows: int) -> list[str]:
     rng = np.random.default_rng(1)
     table = pa.table(
         {"a": rng.integers(rows, size=rows, dtype=np.uint32), "b": rng.integers(1000, size=rows)}
@@ -41,16 +36,21 @@ def registering(rows: int) -> None:
     peer_s = statistics.median(timed(query.collect)[0] for _ in range(REPEATS))
     with knapdb.connect() as db:
         register_s, _ = timed(lambda: db.register("t", table))
-        first_s, result = timed(lambda: db.sql("SELECT sum(b) FROM t WHERE a BETWEEN ? AND ?", [low, high]))
+        result = db.sql("SELECT sum(b) FROM t WHERE a BETWEEN ? AND ?", [low, high])
         if result.fetchall() != query.collect().rows():
             raise SystemExit("the answers differ")
     with knapdb.connect() as db:
-        before = resident_bytes()
+        before = status_bytes("VmRSS")
         db.register("t", table)
         time.sleep(1)
-        added = (resident_bytes() - before) / table.nbytes
-    print(f"register {rows:,} rows: {register_s * 1e3:.1f} ms, and {added:.2%} more memory after a second")
-    print(f"first query: {first_s * 1e3:.1f} ms; one of Polars: {peer_s * 1e3:.1f} ms")
+        added = (status_bytes("VmRSS") - before) / table.nbytes
+    what = f"Registering {rows:,} rows of Arrow data, which adds {added:.2%} to memory"
+    return [
+        what,
+        page.duration(register_s),
+        f"One Polars query: {page.duration(peer_s)}",
+        page.times(register_s / peer_s),
+    ]
 
 
 def write_file(path: Path, target_bytes: int) -> None:
@@ -88,21 +88,26 @@ def loading(path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = page.arguments(__doc__)
     parser.add_argument("--rows", type=int, default=100_000_000, help="of the table that is registered")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the larger files")
     args = parser.parse_args()
-    registering(args.rows)
+    rows = [["What", "KnapDB", "Peer", "Ratio"], registering(args.rows)]
     with tempfile.TemporaryDirectory() as folder:
-        for ending in ("csv", "parquet"):
-            path, seconds = Path(folder) / f"orders.{ending}", []
+        for name in ("CSV", "Parquet"):
             for megabytes in (args.megabytes // 10, args.megabytes):
-                write_file(path, megabytes * 10**6)
+                write_file(path := Path(folder) / f"orders.{name.lower()}", megabytes * 10**6)
                 own_s, peer_s = loading(path)
-                seconds.append(own_s)
-                size = f"{ending}, {path.stat().st_size / 1e6:.0f} MB"
-                print(f"{size}: {own_s:.2f} s; DuckDB {peer_s:.2f} s; ratio {own_s / peer_s:.2f}", flush=True)
-            print(f"{ending}: ten times the size takes {seconds[1] / seconds[0]:.1f} times as long")
+                what = f"Loading {path.stat().st_size / 1e6:,.0f} MB of {name}"
+                rows.append(
+                    [
+                        what,
+                        page.duration(own_s),
+                        f"DuckDB: {page.duration(peer_s)}",
+                        page.times(own_s / peer_s),
+                    ]
+                )
+    page.table("intake", rows, args.write)
 
 
 if __name__ == "__main__":

@@ -10,17 +10,11 @@ import numpy as np
 import polars as pl
 
 from command_line import CommandLine
+from engines import warm_memory
+from page import positive
 
 DOMAIN = 1 << 31
 Range = tuple[int, int]
-
-
-def warm_memory(size: int) -> None:
-    """Touches and frees so many bytes, for every engine alike.
-
-    On a virtual machine, the first touch of memory that has long been free is far slower than a later one.
-    """
-    np.ones(size, dtype=np.uint8)
 
 
 def make_table(rows: int, rng: np.random.Generator) -> pl.DataFrame:
@@ -64,12 +58,6 @@ def report(engine: str, seconds: float, sums: list[int], expected: list[int]) ->
     each = seconds / len(sums)
     print(f"{engine:14}{len(sums):7} queries {seconds:10.2f} s {each * 1e3:10.3f} ms each", flush=True)
     return each
-
-
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("it must be 1 or more")
-    return int(text)
 
 
 def main() -> None:
