@@ -52,22 +52,26 @@ def test_ctrl_c_stops_only_the_main_thread_s_query(python):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
-def test_a_forked_process_must_connect_anew(python):
+def test_a_fork_may_connect_only_if_its_parent_had_not(python):
     assert python("""
         import knapdb, os, sys
+        if os.fork() == 0:
+            print(knapdb.connect().sql("SELECT count(*) FROM range(100000)").fetchone())
+            sys.exit()
+        os.wait()
         db = knapdb.connect()
         db.sql("CREATE TABLE t AS SELECT * FROM range(10)")
         if os.fork() == 0:
-            try:
-                db.sql("SELECT 1")
-            except knapdb.InterfaceError as error:
-                print("fork" in str(error))
+            for use in (lambda: db.sql("SELECT 1"), knapdb.connect):
+                try:
+                    use()
+                except knapdb.InterfaceError as error:
+                    print("fork" in str(error))
             db.close()
             del db
-            print(knapdb.connect().sql("SELECT count(*) FROM range(100000)").fetchone())
             sys.exit()
         print(os.wait()[1], db.sql("SELECT count(*) FROM t").fetchone())
-    """) == ["True", "(100000,)", "0 (10,)"]
+    """) == ["(100000,)", "True", "True", "0 (10,)"]
 
 
 @pytest.mark.parametrize("ending", ["pass", "db.close()", "del db"])

@@ -3,12 +3,15 @@
 //! DataFusion walks statements and plans by recursion. So the text is measured before it is parsed,
 //! the syntax tree before it is planned, and the plan, with its views, before it is optimized.
 
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::{Expr, Select, TableFactor, Visit, Visitor};
+use datafusion::sql::sqlparser::ast::{
+    Expr, ObjectName, ObjectNamePart, Query, Select, TableFactor, Visit, Visitor,
+};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
@@ -25,6 +28,7 @@ const MAX_JOINED_TABLES: usize = 128;
 /// As many as a sheet of Excel has.
 const MAX_COLUMNS: usize = 16_384;
 const MAX_PLAN_STEPS: usize = 10_000;
+const PLAN_STEPS: &str = "steps in its plan, with views and WITH written out";
 
 /// Enough to plan and run whatever is within the limits.
 pub(crate) const MAX_STACK_BYTES: usize = 64 << 20;
@@ -77,7 +81,7 @@ pub(crate) fn check_plan(plan: &LogicalPlan) -> Result<()> {
     let (mut steps, mut outcome) = (0, Ok(()));
     plan.apply_with_subqueries(|node| {
         steps += 1;
-        outcome = check(steps, MAX_PLAN_STEPS, "steps in its plan, with views and WITH written out")
+        outcome = check(steps, MAX_PLAN_STEPS, PLAN_STEPS)
             .and_then(|()| check_columns(node.schema().fields().len()));
         Ok(if outcome.is_ok() { TreeNodeRecursion::Continue } else { TreeNodeRecursion::Stop })
     })?;
@@ -92,7 +96,7 @@ impl Limits {
         use Keyword::{EXCEPT, INTERSECT, MINUS, UNION};
         let is_set_operator = |token: &&Token| matches!(token, Token::Word(word) if [UNION, INTERSECT, EXCEPT, MINUS].contains(&word.keyword));
         check(tokens.significant().filter(is_set_operator).count(), self.tables, "set operations")?;
-        let mut size = Size { limits: self, depth: 0, tables: 0 };
+        let mut size = Size { limits: self, depth: 0, tables: 0, reads: Reads::default() };
         let walked = match statement {
             Statement::Explain(explain) => return self.check_tree(&explain.statement, tokens),
             Statement::Statement(statement) => statement.visit(&mut size),
@@ -113,6 +117,19 @@ struct Size {
     limits: Limits,
     depth: usize,
     tables: usize,
+    reads: Reads,
+}
+
+/// Counts the reads of tables as if each `WITH` were written out. Each can double them, and the
+/// planner would not come to an end for its plan to be checked.
+#[derive(Default)]
+struct Reads {
+    all: usize,
+    /// The name of each query of a `WITH`, by its address.
+    names: HashMap<*const Query, String>,
+    by_name: HashMap<String, usize>,
+    /// `all` as it was at the start of each query that is open.
+    before: Vec<usize>,
 }
 
 fn go_on(checked: Result<()>) -> ControlFlow<Error> {
@@ -121,6 +138,28 @@ fn go_on(checked: Result<()>) -> ControlFlow<Error> {
 
 impl Visitor for Size {
     type Break = Error;
+
+    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<Error> {
+        let named = query.with.iter().flat_map(|with| &with.cte_tables);
+        self.reads
+            .names
+            .extend(named.map(|named| (&raw const *named.query, named.alias.name.value.to_lowercase())));
+        self.reads.before.push(self.reads.all);
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, query: &Query) -> ControlFlow<Error> {
+        let Reads { all, names, by_name, before } = &mut self.reads;
+        let own = *all - before.pop().unwrap_or(0);
+        by_name.extend(names.remove(&std::ptr::from_ref(query)).map(|name| (name, own.max(1))));
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_relation(&mut self, name: &ObjectName) -> ControlFlow<Error> {
+        let name = name.0.last().and_then(ObjectNamePart::as_ident).map(|name| name.value.to_lowercase());
+        self.reads.all += name.and_then(|name| self.reads.by_name.get(&name)).unwrap_or(&1);
+        go_on(check(self.reads.all, MAX_PLAN_STEPS, PLAN_STEPS))
+    }
 
     fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<Error> {
         let joined = select.from.iter().map(|first| 1 + first.joins.len()).sum();

@@ -105,8 +105,13 @@ impl MemoryPool for Pool {
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
         let (limit, held, consumer) =
             (self.limit_bytes.load(Relaxed), reservation.size(), reservation.consumer());
-        // An operator that can spill leaves room for those that cannot, and for its peers to start.
-        let room = if consumer.can_spill() && held > limit / 16 { limit / 2 } else { limit };
+        // A large operator leaves room for small ones, since a sort's merge takes all that it is
+        // given. One that can spill leaves room for those that cannot.
+        let room = match (held > limit / 16, consumer.can_spill()) {
+            (false, _) => limit,
+            (true, false) => limit - limit / 8,
+            (true, true) => limit / 2,
+        };
         let name = consumer.name().split('[').next().unwrap_or_default();
         if held + bytes > SMALL_BYTES && bytes > left_bytes().saturating_sub(share_of_memory(SPARE_PERCENT)) {
             return resources_err!(

@@ -4,7 +4,7 @@
 //! nothing here calls the engine, or drops it, while it holds the GIL.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use arrow::array::{RecordBatchIterator, RecordBatchReader};
@@ -16,6 +16,23 @@ use crate::rows::Rows;
 use crate::{arrays, parameters, stream};
 
 static IS_EXITING: AtomicBool = AtomicBool::new(false);
+/// The process that first opened a database, or 0.
+static OWNER: AtomicU32 = AtomicU32::new(0);
+
+/// A forked process has none of its parent's threads, but the locks that they hold and the
+/// process-wide queues in which they wait. So not even a new database is safe in it.
+fn is_inherited() -> bool {
+    ![0, std::process::id()].contains(&OWNER.load(Ordering::Relaxed))
+}
+
+fn check_process() -> PyResult<()> {
+    match is_inherited() {
+        true => Err(InterfaceError::new_err(
+            "this process is a fork of one that had connected; connect only after the fork, or use multiprocessing's \"spawn\"",
+        )),
+        false => Ok(()),
+    }
+}
 
 /// From now on, databases are left for the system to take back.
 #[pyfunction]
@@ -27,25 +44,15 @@ pub(crate) fn begin_exit() {
 pub(crate) struct Database {
     /// `None` once it is closed.
     open: RwLock<Option<knapdb::Database>>,
-    /// A forked process has none of its threads, and may have its locks held for ever.
-    process: u32,
 }
 
 impl Database {
-    fn is_inherited(&self) -> bool {
-        self.process != std::process::id()
-    }
-
     fn with<T: Send>(
         &self,
         py: Python<'_>,
         work: impl FnOnce(&knapdb::Database) -> knapdb::Result<T> + Send,
     ) -> PyResult<T> {
-        if self.is_inherited() {
-            return Err(InterfaceError::new_err(
-                "this connection was opened before a fork; call knapdb.connect() in this process",
-            ));
-        }
+        check_process()?;
         let db = self.open.read().unwrap_or_else(PoisonError::into_inner).clone();
         let db = db.ok_or_else(|| InterfaceError::new_err("the connection is closed"))?;
         checked(py.detach(move || work(&db)))
@@ -56,8 +63,10 @@ impl Database {
 impl Database {
     #[new]
     fn new() -> PyResult<Self> {
+        check_process()?;
+        OWNER.store(std::process::id(), Ordering::Relaxed);
         let db = checked(knapdb::Database::new())?.with_interrupt(is_interrupted);
-        Ok(Self { open: RwLock::new(Some(db)), process: std::process::id() })
+        Ok(Self { open: RwLock::new(Some(db)) })
     }
 
     fn check(&self, py: Python<'_>) -> PyResult<()> {
@@ -129,7 +138,7 @@ impl Database {
     }
 
     fn close(&self, py: Python<'_>) {
-        if self.is_inherited() {
+        if is_inherited() {
             return;
         }
         let db = self.open.write().unwrap_or_else(PoisonError::into_inner).take();
@@ -139,7 +148,7 @@ impl Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        if self.is_inherited() || IS_EXITING.load(Ordering::Relaxed) {
+        if is_inherited() || IS_EXITING.load(Ordering::Relaxed) {
             std::mem::forget(self.open.get_mut().unwrap_or_else(PoisonError::into_inner).take());
         } else {
             Python::attach(|py| self.close(py));

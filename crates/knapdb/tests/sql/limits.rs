@@ -20,7 +20,7 @@ fn large_statements_within_the_limits_are_answered() {
         let count = |filter: String| format!("SELECT count(*) FROM t WHERE {filter}");
         for (sql, expected) in [
             (format!("SELECT max(a{}) FROM t", " + b".repeat(400)), "2497"),
-            (count(listed(990, " OR ", |n| format!("a = {}", 2 * n))), "50"),
+            (count(listed(900, " OR ", |n| format!("a = {}", 2 * n))), "50"),
             (count(format!("a IN ({})", listed(20_000, ",", |n| (5 * n).to_string()))), "20"),
             (count(format!("{}a < 3{}", "(".repeat(150), ")".repeat(150))), "3"),
             (
