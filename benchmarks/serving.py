@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 QUERY = "SELECT sum(b) FROM t WHERE a BETWEEN %s AND %s"
+COLD_ROUND_S = 5
 Sums = npt.NDArray[np.int64]
 
 
@@ -74,17 +75,28 @@ def crowd(address: str, sums: Sums, clients: int, seconds: float, strategy: str)
     return len(times) / (time.perf_counter() - began), float(np.percentile(times, 99))
 
 
+def report(name: str, measured: tuple[float, float], process: int) -> float:
+    rate, slow_s = measured
+    megabytes = resident_megabytes(process)
+    print(f"{name}: {rate:,.0f} queries/s, 99% within {slow_s * 1e3:.1f} ms; {megabytes:,.0f} MB", flush=True)
+    return rate
+
+
+def is_ready(address: str) -> bool:
+    with psycopg.connect(f"postgresql://user@{address}/knapdb") as connection:
+        return connection.execute("SELECT state FROM knapdb_indexes").fetchall() == [("ready",)]
+
+
 def serve(program: Path, path: Path, sums: Sums, clients: int, seconds: float) -> None:
     with started(program, "serve", str(path)) as (address, process):
-        rates = {}
-        parts = [("scan", "scan"), ("from cold", "auto"), *((f"converged {n}", "auto") for n in range(1, 5))]
-        for name, strategy in parts:
-            rates[name], slow_s = crowd(address, sums, clients, seconds / 4, strategy)
-            print(
-                f"{name}: {rates[name]:,.0f} queries/s, {rates[name] / rates['scan']:.0f} times scans;"
-                f" 99% within {slow_s * 1e3:.1f} ms; {resident_megabytes(process):,.0f} MB",
-                flush=True,
-            )
+        scan_rate = report("scan", crowd(address, sums, clients, seconds / 4, "scan"), process)
+        began = time.perf_counter()
+        while not is_ready(address):
+            crowd(address, sums, clients, COLD_ROUND_S, "auto")
+        print(f"from cold: ready within {time.perf_counter() - began:.0f} s")
+        for quarter in range(1, 5):
+            rate = report(f"converged {quarter}", crowd(address, sums, clients, seconds / 4, "auto"), process)
+            print(f"  {rate / scan_rate:.0f} times as many as scans")
 
 
 def spread(program: Path, path: Path, sums: Sums, seconds: float) -> None:

@@ -28,7 +28,22 @@ NOT_STOCK = "are not passed by stock DataFusion here"
 
 # Each deliberate difference: its reason, and a pattern for "place: SQL => how it differs".
 DELIBERATE = {
-    "plans show KnapDB's operators": r"^\S+ \s*explain\b",
+    "plans show KnapDB's operators": r"^\S+ explain\b",
+    "without ORDER BY, joins and groups come in another order": r"^(?!.*order by).*=> another order$",
+    "keys are not enforced, so the planner may not rely on them": (
+        r"^(functional_dependencies.*t_(pk|uniq)|group_by.*_with_\w*(pk|unique)|subquery.slt:440:)"
+    ),
+    "names match in any letter case": (
+        r"^(ddl.*\"Foo.bar\"|ident\w+\.slt|information_schema.slt:665:).*=> accepted|^join.slt.part:12(08|11|23|26):"
+    ),
+    "a column made by CREATE TABLE AS may later hold NULLs": (
+        r"^\S+ (describe|show (full |extended )?columns).*'YES'.*'NO'|^arrow_field.*nullable"
+    ),
+    "a NaN has no sign": r"^predicates.*test_float",
+    "a time zone's cast is not moved across a comparison": r"^timestamps.slt:4301:",
+    "some settings have other defaults": r"^\S+ show all",
+    "Avro is not built in": r"^avro",
+    "the two engines are given folders of different names": r"input_file_name\(\).*=> other rows",
 }
 
 Outcome = list[str] | BaseException

@@ -53,6 +53,8 @@ impl Engine {
             .with_target_partitions(settings.store.threads.get())
             .with_extension(Arc::clone(&indexer));
         config.options_mut().sql_parser.collect_spans = true;
+        // Waking other threads for a few rows takes ten times as long as the query.
+        config.options_mut().execution.use_row_number_estimates_to_optimize_partitioning = true;
         config.options_mut().set("datafusion.sql_parser.recursion_limit", &MAX_NESTING.to_string())?;
         let pool = Arc::new(Pool::new(settings.query_memory_bytes));
         let names = config.options().catalog.clone();

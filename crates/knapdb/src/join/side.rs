@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::arrow::array::{Array, ArrayData, ArrayRef, UInt32Array, make_array};
+use datafusion::arrow::array::{Array, ArrayData, ArrayRef, AsArray, UInt32Array, make_array};
 use datafusion::arrow::buffer::{Buffer, ScalarBuffer};
 use datafusion::arrow::compute::{concat, take};
 use datafusion::arrow::datatypes::ArrowNativeType;
@@ -28,6 +28,19 @@ pub(super) struct Side {
 
 pub(super) fn buffer(column: Column) -> Buffer {
     Bytes::from_owner(column).into()
+}
+
+/// Text that lies in more buffers than this is copied together.
+const MAX_BUFFERS: usize = 16;
+
+/// Views that are joined end to end list the buffers of every part, and so does each batch taken
+/// from them. Over several joins, those lists would multiply.
+fn compacted(array: ArrayRef) -> ArrayRef {
+    match (array.as_string_view_opt(), array.as_binary_view_opt()) {
+        (Some(views), _) if views.data_buffers().len() > MAX_BUFFERS => Arc::new(views.gc()),
+        (_, Some(views)) if views.data_buffers().len() > MAX_BUFFERS => Arc::new(views.gc()),
+        _ => array,
+    }
 }
 
 impl Side {
@@ -90,7 +103,9 @@ impl Side {
                 Some(values) => {
                     (make_array(ArrayData::builder(data_type).len(len).add_buffer(values).build()?), true)
                 }
-                None => (concat(&arrays(column).map(Arc::as_ref).collect::<Vec<_>>())?, !is_numbered),
+                None => {
+                    (compacted(concat(&arrays(column).map(Arc::as_ref).collect::<Vec<_>>())?), !is_numbered)
+                }
             });
         }
         Ok((Self { columns, rows: moved.next().map(ScalarBuffer::from) }, partitioned))

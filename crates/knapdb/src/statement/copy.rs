@@ -87,15 +87,16 @@ impl Run<'_> {
             Ok(url) if written.contains("://") => url.to_file_path().ok().filter(|_| url.scheme() == "file"),
             _ => Some(at_home(Path::new(&written))),
         };
-        let Some(path) = path else { return self.write(copy) };
+        let Some(path) = path else { return self.write(&LogicalPlan::Copy(copy)) };
         let is_folder = written.ends_with(std::path::is_separator) || path.is_dir();
         let staging = Staging::new(&path, is_folder).map_err(failed)?;
-        let rows = self.write(CopyTo { output_url: staging.url.to_string(), ..copy })?;
+        let rows = self.write(&LogicalPlan::Copy(CopyTo { output_url: staging.url.to_string(), ..copy }))?;
         publish(&staging.path, &staging.target).map(|()| rows).map_err(failed)
     }
 
-    fn write(&self, copy: CopyTo) -> Result<u64> {
-        let batches = self.collect(&LogicalPlan::Copy(copy))?;
+    /// Runs a plan that writes files, and returns how many rows it wrote.
+    pub(super) fn write(&self, plan: &LogicalPlan) -> Result<u64> {
+        let batches = self.collect(plan)?;
         let counts = batches.iter().filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
         Ok(counts.flatten().flatten().sum())
     }

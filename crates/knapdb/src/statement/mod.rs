@@ -14,8 +14,10 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::ScalarValue;
+use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::source_as_provider;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement};
+use datafusion::logical_expr::{DdlStatement, DmlStatement, LogicalPlan, Statement, WriteOp};
 use datafusion::physical_plan::ExecutionPlan;
 
 pub(crate) use self::append::append;
@@ -66,6 +68,12 @@ pub(crate) fn unknown_table(engine: &Engine, name: &str) -> Error {
     }
 }
 
+/// Whether it inserts into the files of a `CREATE EXTERNAL TABLE`.
+fn is_external(change: &DmlStatement) -> bool {
+    matches!(change.op, WriteOp::Insert(_))
+        && source_as_provider(&change.target).is_ok_and(|table| table.is::<ListingTable>())
+}
+
 impl<'a> Run<'a> {
     pub(crate) fn new(engine: &'a Engine, task: &Task) -> Self {
         let mut run = Self { engine, state: engine.session.state(), task: task.clone() };
@@ -100,6 +108,10 @@ impl<'a> Run<'a> {
         let session = &self.engine.session;
         self.engine.rights().map_or(Ok(()), |rights| rights.check_plan(&plan))?;
         match plan {
+            LogicalPlan::Dml(ref change) if is_external(change) => {
+                self.task.check_files()?;
+                self.write(&plan).map(|rows| Rows::done(Some(rows)))
+            }
             LogicalPlan::Dml(change) => self.change(&change).map(|rows| Rows::done(Some(rows))),
             LogicalPlan::Copy(copy) => self.copy(copy).map(|rows| Rows::done(Some(rows))),
             // DataFusion would keep it optimized, and a change is made from the plan as it was written.

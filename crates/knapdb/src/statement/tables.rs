@@ -14,6 +14,9 @@ use crate::{Error, Result};
 impl Run<'_> {
     /// The old table of the name, if any, stays until the new one is whole.
     pub(super) fn create_table(&self, create: CreateMemoryTable) -> Result<()> {
+        if create.or_replace && create.if_not_exists {
+            return Err(Error::statement("OR REPLACE and IF NOT EXISTS cannot go together"));
+        }
         let (name, tables) = (create.name.table(), self.state.schema_for_ref(create.name.clone())?);
         if tables.table_exist(name) && !create.or_replace {
             return match create.if_not_exists {

@@ -146,6 +146,18 @@ fn an_ending_says_how_a_copy_is_written() {
 }
 
 #[test]
+fn an_external_table_takes_inserts_as_files() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    ask(
+        &db,
+        &format!("CREATE EXTERNAL TABLE e (a INT) STORED AS PARQUET LOCATION '{}/'", folder.path().display()),
+    );
+    assert_eq!(db.query("INSERT INTO e VALUES (1), (2)").unwrap().affected(), Some(2));
+    db.load(Source::new(folder.path()).named("t")).unwrap();
+    assert_eq!(ask(&db, "SELECT sum(a) FROM t"), "3");
+}
+
+#[test]
 fn a_partitioned_copy_loads_again() {
     let (db, folder) = (database(&[]), tempdir().unwrap());
     let path = folder.path().join("new [1]/parts");

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use knapdb::arrow::array::{RecordBatch, RecordBatchIterator};
+use knapdb::arrow::array::{AsArray, RecordBatch, RecordBatchIterator};
+use knapdb::arrow::datatypes::Int64Type;
 use knapdb::datafusion::catalog::MemTable;
 use knapdb::datafusion::prelude::SessionContext;
 use knapdb::{Database, ErrorKind, Result};
@@ -198,6 +199,22 @@ fn short_of_memory_a_join_takes_smaller_rounds_or_is_refused() {
     assert_eq!(ask(&db, sql), expected);
     assert!(refusal(&db, "SELECT sum(a.v) FROM big a JOIN big b ON a.k = b.k").starts_with("a join needs "));
     assert_eq!(ask(&db, sql), expected);
+}
+
+#[test]
+fn text_that_passes_through_several_joins_keeps_few_buffers() {
+    let db = database(&[("join", "radix")]);
+    ask(&db, "SET datafusion.optimizer.join_reordering = false");
+    ask(
+        &db,
+        "CREATE TABLE t AS SELECT value AS k, ('a longer text ' || value)::TEXT AS s FROM range(150000)",
+    );
+    let rows = db.query("SELECT t.k, t.s FROM t JOIN t AS u USING (k) JOIN t AS v USING (k)").unwrap();
+    for batch in rows.map(Result::unwrap) {
+        let (keys, texts) = (batch.column(0).as_primitive::<Int64Type>(), batch.column(1).as_string_view());
+        assert_eq!(texts.value(0), format!("a longer text {}", keys.value(0)));
+        assert!(texts.data_buffers().len() <= 16);
+    }
 }
 
 #[test]

@@ -32,6 +32,10 @@ fn errors_are_one_line_that_names_the_cause() {
             "SELECT CAST('\u{1b}[0m' AS INT)",
             "Cast error: Cannot cast string '\\u{1b}[0m' to value of Int32 type",
         ),
+        (
+            "CREATE OR REPLACE TABLE IF NOT EXISTS trips (a INT)",
+            "OR REPLACE and IF NOT EXISTS cannot go together",
+        ),
         ("SET knapdb.background = 7", "background cannot be \"7\"; it takes true or false"),
     ] {
         assert_eq!(refusal(&db, sql), expected);
