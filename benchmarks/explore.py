@@ -150,7 +150,7 @@ def main() -> None:
     parser.add_argument("--rows", type=page.positive, default=100_000_000)
     parser.add_argument("--queries", type=page.positive, default=10_000, help="brushing asks a fifth as many")
     parser.add_argument(
-        "--peer-seconds", type=float, default=8, help="an engine that scans stops after so long"
+        "--peer-seconds", type=float, default=4, help="an engine that scans stops after so long"
     )
     parser.add_argument("--flights", type=Path, help="Parquet with delay, distance and origin, for brushing")
     parser.add_argument("--skyserver", type=Path, help="a log whose lines end in the start of a range")

@@ -149,7 +149,7 @@ impl Trial {
     }
 }
 
-/// Changes the last digit of one number in the query's filter.
+/// Changes the last digit of one number in the query's filter, but not a name's or a decimal's scale.
 fn vary(rng: &mut Rng, sql: &mut String) {
     let start = sql.find(" WHERE ").unwrap();
     let end =
@@ -157,7 +157,7 @@ fn vary(rng: &mut Rng, sql: &mut String) {
     let is_last_digit = |&at: &usize| {
         let before = sql[..=at].trim_end_matches(|digit: char| digit.is_ascii_digit());
         let is_last = !sql.as_bytes().get(at + 1).is_some_and(u8::is_ascii_digit);
-        before.len() <= at && is_last && !before.ends_with(|last: char| last.is_alphabetic())
+        before.len() <= at && is_last && !before.ends_with(|last: char| last.is_alphabetic() || last == ',')
     };
     let places: Vec<_> =
         (start..end).filter(|&at| sql.as_bytes()[at].is_ascii_digit()).filter(is_last_digit).collect();
