@@ -91,6 +91,7 @@ struct Compiler<'a> {
 impl Compiler<'_> {
     fn test(&mut self, expr: &Expr, depth: usize) -> Option<Test> {
         let negate = |negated: bool, test| if negated { Test::Not(Box::new(test)) } else { test };
+        let expr = unshielded(expr);
         Some(match expr {
             _ if depth > MAX_DEPTH => return None,
             Expr::Literal(value, _) if value.is_null() => Test::Unknown,

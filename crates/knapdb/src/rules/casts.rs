@@ -83,7 +83,7 @@ fn is_lossy(expr: &Expr, schema: &DFSchema) -> bool {
     is_movable(&from) && is_movable(to) && !is_safe && (operand.any_column_refs() || operand.contains_outer())
 }
 
-/// The cast inside a shield, or else `expr` itself.
+/// What is inside a shield, or else `expr` itself.
 pub(crate) fn unshielded(expr: &Expr) -> &Expr {
     match expr {
         Expr::ScalarFunction(call) if call.func.inner().is::<Shield>() => unshielded(&call.args[0]),

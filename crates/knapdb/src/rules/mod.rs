@@ -6,6 +6,7 @@ mod casts;
 mod constants_last;
 mod durations;
 mod float_extremes;
+mod lists;
 mod table_order;
 mod top;
 
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::{Cast, Expr, LogicalPlan, TableScan};
 use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 use datafusion::optimizer::{Optimizer, OptimizerRule};
 
 pub(crate) use self::casts::SHIELD;
@@ -40,6 +42,8 @@ pub(crate) fn mended_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
     let mut rules = Optimizer::new().rules;
     let place = rules.iter().position(|rule| rule.name() == PushDownFilter::new().name());
     rules.insert(place.unwrap_or(0), Arc::new(constants_last::ConstantsLast));
+    let place = rules.iter().position(|rule| rule.name() == SimplifyExpressions::new().name());
+    rules.insert(place.unwrap_or(0), Arc::new(lists::ShieldLists));
     rules.push(Arc::new(casts::UnshieldJoinKeys));
     rules
 }

@@ -150,6 +150,7 @@ impl Trial {
 }
 
 /// Changes the last digit of one number in the query's filter, but not a name's or a decimal's scale.
+/// No digit above 5 is used, so the largest integers stay integers.
 fn vary(rng: &mut Rng, sql: &mut String) {
     let start = sql.find(" WHERE ").unwrap();
     let end =
@@ -162,7 +163,7 @@ fn vary(rng: &mut Rng, sql: &mut String) {
     let places: Vec<_> =
         (start..end).filter(|&at| sql.as_bytes()[at].is_ascii_digit()).filter(is_last_digit).collect();
     if let Some(at) = rng.choice(places) {
-        sql.replace_range(at..=at, &rng.u32(1..10).to_string());
+        sql.replace_range(at..=at, &rng.u32(1..=5).to_string());
     }
 }
 
