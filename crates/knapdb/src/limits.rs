@@ -32,6 +32,8 @@ const PLAN_STEPS: &str = "steps in its plan, with views and WITH written out";
 
 /// Enough to plan and run whatever is within the limits.
 pub(crate) const MAX_STACK_BYTES: usize = 64 << 20;
+/// Even a short statement is planned many calls deep.
+const MIN_STACK_BYTES: usize = 1 << 20;
 /// Any token may be one more level to recurse through.
 const PLANNING_BYTES_A_TOKEN: usize = 16 << 10;
 /// A tree that is too deep must still be dropped.
@@ -67,7 +69,8 @@ pub(crate) fn stack_bytes(sql: &str) -> Result<usize> {
         check(explains.max(brackets), MAX_NESTING, "levels of nesting")?;
         check(tokens, MAX_TOKENS, "words, values and signs; load or register so much data as a table")?;
     }
-    Ok((tokens * PLANNING_BYTES_A_TOKEN).min(MAX_STACK_BYTES) + tokens * DROPPING_BYTES_A_TOKEN)
+    Ok((tokens * PLANNING_BYTES_A_TOKEN).clamp(MIN_STACK_BYTES, MAX_STACK_BYTES)
+        + tokens * DROPPING_BYTES_A_TOKEN)
 }
 
 pub(crate) fn check_columns(columns: usize) -> Result<()> {
