@@ -1,5 +1,6 @@
 //! A run of at most 65,536 rows, with what is known of each of its columns.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
@@ -18,6 +19,7 @@ use crate::number::{Number, f32_code, f64_code, values_of, with_number};
 pub(crate) const SMALL_ROWS: usize = SEGMENT_ROWS / 8;
 /// Batches are copied together only up to this size, well within what 32-bit offsets can reach.
 const MAX_MERGED_BYTES: usize = 1 << 30;
+const WORD_BITS: usize = u64::BITS as usize;
 
 pub(crate) struct Segment {
     pub(crate) batch: RecordBatch,
@@ -156,7 +158,7 @@ impl Segment {
         let (Some(deleted), mut kept) = (deleted, Mask::default()) else { return Ok(Some(Arc::clone(self))) };
         kept.fill(self.rows());
         kept.subtract(deleted);
-        let batch = filtered(&self.batch, &kept)?;
+        let batch = filtered(&self.batch, &kept, 0..self.rows())?;
         // Views would keep the deleted strings alive.
         let compact = |array: &ArrayRef| {
             array.as_string_view_opt().map_or_else(|| Arc::clone(array), |views| Arc::new(views.gc()))
@@ -171,10 +173,15 @@ impl Segment {
     }
 }
 
-/// The rows of `batch` that are in `mask`.
-pub(crate) fn filtered(batch: &RecordBatch, mask: &Mask) -> Result<RecordBatch, ArrowError> {
-    let bits = BooleanBuffer::new(Buffer::from_slice_ref(mask.words()), 0, batch.num_rows());
-    filter_record_batch(batch, &BooleanArray::new(bits, None))
+/// The rows in a `slice` of `batch` that are in `mask`.
+pub(crate) fn filtered(
+    batch: &RecordBatch,
+    mask: &Mask,
+    slice: Range<usize>,
+) -> Result<RecordBatch, ArrowError> {
+    let words = &mask.words()[slice.start / WORD_BITS..slice.end.div_ceil(WORD_BITS)];
+    let bits = BooleanBuffer::new(Buffer::from_slice_ref(words), slice.start % WORD_BITS, slice.len());
+    filter_record_batch(&batch.slice(slice.start, slice.len()), &BooleanArray::new(bits, None))
 }
 
 /// The `columns` of some sorted `rows`, of which there is at least one.
@@ -246,7 +253,6 @@ impl Stats {
 
 /// `bits` as whole words, padded with zeros. They are shared if they already are whole words.
 fn words(bits: &BooleanBuffer) -> ScalarBuffer<u64> {
-    const WORD_BITS: usize = u64::BITS as usize;
     let is_whole = bits.offset().is_multiple_of(WORD_BITS) && bits.len().is_multiple_of(WORD_BITS);
     if is_whole && bits.inner().as_ptr().cast::<u64>().is_aligned() && cfg!(target_endian = "little") {
         return ScalarBuffer::new(bits.inner().clone(), bits.offset() / WORD_BITS, bits.len() / WORD_BITS);

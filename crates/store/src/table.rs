@@ -259,10 +259,12 @@ mod tests {
 
         let (selection, _) =
             table.snapshot().select(Request { columns: &[0], ..Request::default() }, &indexer).unwrap();
+        let selection = Arc::new(selection);
+        let batches = (0..selection.parts()).flat_map(|part| selection.batches(part).0);
         let values =
-            |part| selection.batch(part).unwrap().0.column(0).as_primitive::<Int32Type>().values().to_vec();
+            batches.flat_map(|batch| batch.unwrap().column(0).as_primitive::<Int32Type>().values().to_vec());
         let expected =
             (1..4 * SEGMENT_ROWS as i32).step_by(2).filter(|value| ![1, 3, 7, 200_001].contains(value));
-        assert!((0..selection.parts()).flat_map(values).eq(expected));
+        assert!(values.eq(expected));
     }
 }

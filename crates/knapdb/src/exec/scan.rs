@@ -110,7 +110,7 @@ impl ScanExec {
         Ok(self.selection.get_or_init(select).clone()?)
     }
 
-    /// One batch for each part, even an empty one, so that a long search can be cancelled.
+    /// A batch or more for each part, even an empty one, so that a long search can be cancelled.
     fn batches(self, partition: usize) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
         let (metrics, rows_read) =
             (BaselineMetrics::new(&self.trace.metrics, partition), self.trace.rows_read(partition));
@@ -120,12 +120,15 @@ impl ScanExec {
         };
         let [first, end] =
             [partition, partition + 1].map(|partition| selection.parts() * partition / self.partitions());
-        Ok((first..end).map(move |part| {
-            let _timer = metrics.elapsed_compute().timer();
-            let (batch, read) = selection.batch(part)?;
+        let mut batches = (first..end).flat_map(move |part| {
+            let (batches, read) = selection.batches(part);
             rows_read.add(read);
-            metrics.record_output(batch.num_rows());
-            Ok(batch)
+            batches
+        });
+        Ok(std::iter::from_fn(move || {
+            let _timer = metrics.elapsed_compute().timer();
+            let batch = batches.next()?.inspect(|batch| metrics.record_output(batch.num_rows()));
+            Some(batch.map_err(Into::into))
         }))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
-use knapdb_kernels::{RowId, Simd};
+use knapdb_kernels::{Mask, RowId, Simd};
 
 use super::filters::{Filters, Masks, Verdict};
 use super::{Filter, Report, Run, Top, into_table_order};
@@ -15,7 +15,7 @@ use crate::shard::Shard;
 use crate::snapshot::place;
 use crate::{Error, Indexer, Snapshot};
 
-/// Rows that are fetched into one batch.
+/// Rows that are fetched or copied into one batch, which is then still in cache for its reader.
 const BATCH_ROWS: usize = 8192;
 /// Collecting a row id from an index and ordering it costs about as much as scanning this many rows.
 const LOOK_UP_COST_ROWS: f64 = 30.0;
@@ -35,7 +35,7 @@ pub struct Request<'a> {
     pub any_order: bool,
 }
 
-/// The answer to a [`Request`]: a sequence of parts, each turned into a batch on demand.
+/// The answer to a [`Request`]: a sequence of parts, each turned into batches on demand.
 pub struct Selection {
     simd: Simd,
     schema: SchemaRef,
@@ -157,8 +157,39 @@ impl Selection {
         self.parts.len()
     }
 
-    /// The rows of `part`, which may be none, and the rows read to find them.
-    pub fn batch(&self, part: usize) -> Result<(RecordBatch, usize), ArrowError> {
+    /// The rows of `part` in at least one batch, though there may be none, and the rows read to find them.
+    pub fn batches(
+        self: &Arc<Self>,
+        part: usize,
+    ) -> (impl Iterator<Item = Result<RecordBatch, ArrowError>> + use<>, usize) {
+        let (this, (mask, read, slices)) = (Arc::clone(self), self.prepare(part));
+        let slice_rows = read.div_ceil(slices).max(1);
+        let slice = move |start| this.batch(part, mask.as_ref(), start..read.min(start + slice_rows));
+        ((0..read.max(1)).step_by(slice_rows).map(slice), read)
+    }
+
+    /// For a segment: the rows that pass, unless all do; how many it has; and into how many batches
+    /// to cut it.
+    fn prepare(&self, part: usize) -> (Option<Mask>, usize, usize) {
+        let &Rows::ToScan { ref filters, segment, verdict } = &self.parts[part].rows else {
+            return (None, 0, 1);
+        };
+        let rows = filters.live.shard.segments[segment].rows();
+        if verdict == Verdict::AllMatch && filters.live.deleted_in(segment).is_none() && !self.with_places {
+            return (None, rows, 1);
+        }
+        let mask = std::mem::take(filters.scan(self.simd, segment, &mut Masks::default()));
+        let slices = if self.with_places { 1 } else { mask.count(self.simd).div_ceil(BATCH_ROWS).max(1) };
+        (Some(mask), rows, slices)
+    }
+
+    /// The rows that were found for `part`, or those of `mask` in a `slice` of its segment.
+    fn batch(
+        &self,
+        part: usize,
+        mask: Option<&Mask>,
+        slice: Range<usize>,
+    ) -> Result<RecordBatch, ArrowError> {
         let Part { number, columns, rows } = &self.parts[part];
         let finish = |mut arrays: Vec<ArrayRef>, len: usize, rows: &[RowId]| {
             if self.with_places {
@@ -175,25 +206,19 @@ impl Selection {
         match rows {
             Rows::Found { shard, rows, range } => {
                 let rows = &rows[range.clone()];
-                Ok((finish(fetch(&shard.segments, rows, columns)?, rows.len(), rows)?, 0))
+                finish(fetch(&shard.segments, rows, columns)?, rows.len(), rows)
             }
-            &Rows::ToScan { ref filters, segment, verdict } => {
+            &Rows::ToScan { ref filters, segment, .. } => {
                 let (mut batch, mut rows) =
                     (filters.live.shard.segments[segment].batch.project(columns)?, Vec::new());
-                let read = batch.num_rows();
-                if verdict == Verdict::MustRead
-                    || filters.live.deleted_in(segment).is_some()
-                    || self.with_places
-                {
-                    let mut masks = Masks::default();
-                    let mask = filters.scan(self.simd, segment, &mut masks);
-                    batch = filtered(&batch, mask)?;
+                if let Some(mask) = mask {
+                    batch = filtered(&batch, mask, slice)?;
                     if self.with_places {
                         mask.append_rows(self.simd, segment, &mut rows);
                     }
                 }
                 let (_, arrays, len) = batch.into_parts();
-                Ok((finish(arrays, len, &rows)?, read))
+                finish(arrays, len, &rows)
             }
         }
     }
