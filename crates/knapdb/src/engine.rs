@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{FunctionRegistry, SessionStateBuilder};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use knapdb_index::Strategy;
 use knapdb_kernels::Simd;
@@ -18,7 +18,9 @@ use crate::limits::MAX_NESTING;
 use crate::memory::Pool;
 use crate::provider::{KnapTable, Stored};
 use crate::rights::Rights;
-use crate::rules::{CompareDurations, KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules};
+use crate::rules::{
+    CompareDurations, CountFromUtc, KeepTableOrder, OrderFloatExtremes, ShieldLossyCasts, mended_rules,
+};
 use crate::runtime::Runtime;
 use crate::settings::Settings;
 use crate::shapes::Shapes;
@@ -68,8 +70,9 @@ impl Engine {
             .with_analyzer_rule(Arc::new(OrderFloatExtremes))
             .with_physical_optimizer_rule(Arc::new(KeepTableOrder))
             .with_optimizer_rules([mended_rules(), optimizer_rules()].concat());
-        let session = SessionContext::new_with_state(builder.build());
-        session.register_udaf(CheckedSum::default().into());
+        let mut session = SessionContext::new_with_state(builder.build());
+        session.register_function_rewrite(Arc::new(CountFromUtc))?;
+        SessionContext::register_udaf(&session, CheckedSum::default().into());
         if let Some(default) = session.catalog(&names.default_catalog) {
             default.register_schema(&names.default_schema, catalog.clone())?;
         }

@@ -214,6 +214,7 @@ impl From<knapdb_join::Error> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<knapdb_store::Error> for Error {
     fn from(error: knapdb_store::Error) -> Self {
         use knapdb_store::Error as Store;
