@@ -85,13 +85,13 @@ pub(crate) struct Client {
     pub(crate) warnings: Mutex<Vec<String>>,
 }
 
-/// Whether a statement that starts so returns rows, and has no other effect.
+/// Whether a statement returns rows, and has no other effect.
 pub(crate) fn is_query(sql: &str) -> bool {
     let first = extend::words(sql).next().unwrap_or_default().to_lowercase();
     matches!(
         &*first,
         "select" | "with" | "values" | "show" | "explain" | "describe" | "from" | "execute" | "("
-    )
+    ) && (first == "explain" || !extend::words(sql).any(|word| word.eq_ignore_ascii_case("into")))
 }
 
 impl Client {
@@ -132,14 +132,14 @@ impl Client {
         if let Some(outcome) = self.control(&verb, sql)? {
             return Ok(outcome);
         }
-        let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters)?;
+        let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters, &self.variables.lock())?;
         let (sql, parameters) = rewritten.as_ref().map_or((sql, parameters), |sql| (sql, &[]));
         let rows = self.db.query_with(sql, parameters).map_err(|cause| self.clock.explain(cause))?;
         self.warnings.lock().extend_from_slice(rows.warnings());
         if rows.returns_rows() {
             return Ok(Outcome::Rows(Arc::clone(rows.schema()), Box::new(rows)));
         }
-        if !matches!(&*verb, "SET" | "RESET" | "PREPARE") && rows.affected() != Some(0) {
+        if !matches!(&*verb, "SET" | "RESET" | "PREPARE" | "DEALLOCATE") && rows.affected() != Some(0) {
             self.transaction.lock().iter_mut().for_each(|has_changed| *has_changed = true);
         }
         Ok(Outcome::Done(match (&*verb, rows.affected()) {

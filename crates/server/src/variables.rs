@@ -104,7 +104,7 @@ impl Variables {
     }
 }
 
-pub(crate) fn default_of(name: &str) -> Option<String> {
+fn default_of(name: &str) -> Option<String> {
     match name {
         "server_version" => Some(DefaultServerParameterProvider::default().server_version),
         _ => KNOWN.iter().find(|known| known.0 == name).map(|known| known.1.into()),

@@ -39,7 +39,7 @@ impl Snapshot {
     /// What is kept under `name`, if anything. Either way, this counts as a use.
     pub fn kept(&self, name: &str, indexer: &Indexer) -> Option<Value> {
         let (mut shelf, registry) = (self.shelf.0.lock(), indexer.registry());
-        (registry.context().settings.strategy != Strategy::Scan).then_some(())?;
+        (indexer.context().settings.strategy != Strategy::Scan).then_some(())?;
         if !shelf.contains_key(name) {
             if shelf.len() >= MAX_NAMES {
                 shelf.retain(|_, kept| kept.held.lock().is_some());

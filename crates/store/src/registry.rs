@@ -181,7 +181,8 @@ impl Registry {
         let open = || {
             Arc::new(ColumnIndex::open(
                 settings.strategy,
-                settings.options(settings.strategy),
+                // A guest's own settings do not shape an index that all share.
+                self.context().settings.options(settings.strategy),
                 &slot.column,
                 reservation,
             ))

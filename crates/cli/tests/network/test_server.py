@@ -176,3 +176,32 @@ def test_a_query_that_only_looks_like_one_on_the_catalog_is_left_alone(server):
             "SELECT (SELECT max(u.id) FROM t u WHERE u.id = t.id) AS pg_id, 1 AS version FROM t ORDER BY 1"
         )
         assert connection.execute(query).fetchall() == [(1, 1), (2, 1)]
+
+
+def test_describing_select_into_makes_no_table(server):
+    with server.connect() as connection:
+        raw = connection.pgconn
+        raw.prepare(b"s", b"SELECT id INTO u FROM t WHERE id = $1")
+        assert raw.describe_prepared(b"s").nfields == 0
+        raw.exec_prepared(b"s", [b"2"])
+        assert connection.execute("SELECT id FROM u").fetchall() == [(2,)]
+
+
+def test_current_setting_is_the_connection_s_own(server):
+    with server.connect() as connection:
+        connection.execute("SET TIME ZONE 'Asia/Tokyo'; SET statement_timeout = '9s'")
+        asked = ", ".join(f"current_setting('{name}')" for name in ["TimeZone", "statement_timeout", "none"])
+        assert connection.execute(f"SELECT {asked}").fetchone() == ("Asia/Tokyo", "9000ms", None)
+
+
+def test_forgetting_a_prepared_statement_is_no_change(server):
+    assert server.psql("BEGIN", "PREPARE p AS SELECT 1", "DEALLOCATE p", "ROLLBACK", "SELECT 1") == "1\n"
+
+
+def test_a_connection_s_own_threshold_keeps_a_shared_index(start):
+    with start("serve", "--set", "strategy=crack").connect() as connection:
+        connection.execute("CREATE TABLE u AS SELECT value * 7 % 100 AS a FROM range(100)")
+        connection.execute("SET knapdb.min_index_rows = 0")
+        for high in (3, 4):
+            assert connection.execute("SELECT count(*) FROM u WHERE a < %s", [high]).fetchone() == (high,)
+        assert connection.execute("SELECT queries FROM knapdb_indexes").fetchall() == [(2,)]

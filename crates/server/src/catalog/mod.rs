@@ -21,7 +21,7 @@ use knapdb::datafusion::sql::sqlparser::parser::Parser;
 use knapdb::{Database, ScalarValue, extend};
 
 use crate::errors::{self, error};
-use crate::variables::default_of;
+use crate::variables::Variables;
 
 /// Besides those that start with `pg_`, the words that a query on the catalog may be known by.
 const WORDS: [&str; 6] =
@@ -48,6 +48,7 @@ impl Catalog {
         db: &Database,
         sql: &str,
         parameters: &[ScalarValue],
+        variables: &Variables,
     ) -> PgWireResult<Option<String>> {
         let is_telling = |word: &str| {
             word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
@@ -64,7 +65,7 @@ impl Catalog {
             return Ok(None);
         };
         let _: ControlFlow<()> = visit_expressions_mut(&mut statement, |expr| {
-            replacement(expr, parameters).into_iter().for_each(|new| *expr = new);
+            replacement(expr, parameters, variables).into_iter().for_each(|new| *expr = new);
             ControlFlow::Continue(())
         });
         emptiness::simplify(&mut statement);
@@ -92,7 +93,7 @@ fn reads_only_catalog(db: &Database, sql: &str) -> bool {
 }
 
 /// What stands for a parameter, or for a function or column that the catalog lacks.
-fn replacement(expr: &Expr, parameters: &[ScalarValue]) -> Option<Expr> {
+fn replacement(expr: &Expr, parameters: &[ScalarValue], variables: &Variables) -> Option<Expr> {
     let text = |text: String| Expr::value(Value::SingleQuotedString(text));
     match expr {
         Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
@@ -126,7 +127,10 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue]) -> Option<Expr> {
                 "pg_get_constraintdef" | "pg_get_indexdef" | "obj_description" | "col_description" => {
                     Expr::value(Value::Null)
                 }
-                "current_setting" => default_of(&string(first?)?).map_or(Expr::value(Value::Null), text),
+                "current_setting" => {
+                    let shown = variables.show(&[&string(first?)?]);
+                    literal(&shown.map(|(_, value)| value).as_deref().into())
+                }
                 "to_regtype" => {
                     parsed(&format!("(SELECT min(oid) FROM pg_catalog.pg_type WHERE typname = {})", first?))?
                 }
