@@ -12,7 +12,7 @@ use knapdb::{Database, extend};
 use url::Url;
 
 use crate::channels::Channels;
-use crate::exec::{Column, wider};
+use crate::exec::{Column, failure, wider};
 use crate::members::Members;
 use crate::planner::Planner;
 use crate::share::Origin;
@@ -73,6 +73,10 @@ impl Coordinator {
         } else {
             std::path::absolute(path)?.to_string_lossy().into_owned()
         };
+        let (_, passed_over) =
+            extend::wait(&self.db, async { self.storage.list(&root).await.map_err(failure) })?;
+        let mut warnings: BTreeSet<_> =
+            passed_over.map(|warning| format!("{root:?}: {warning}")).into_iter().collect();
         let files = Files::new(
             Origin { table: name.into(), root, options: options.iter().cloned().collect() },
             &self.storage,
@@ -80,7 +84,7 @@ impl Coordinator {
         let session = extend::session(&self.db);
         session.register_table(FACTS, SpreadTable::facts(vec![Arc::clone(&files)]))?;
 
-        let (mut columns, mut rows, mut warnings) = (Vec::new(), 0, BTreeSet::new());
+        let (mut columns, mut rows) = (Vec::new(), 0);
         for batch in
             self.db.query(&format!("SELECT path, columns, warnings, rows FROM {FACTS} ORDER BY path"))?
         {

@@ -10,6 +10,7 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use knapdb::datafusion::parquet::file::metadata::ParquetMetaDataReader;
+use knapdb_files::WILDCARDS;
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path as Key;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
@@ -19,7 +20,6 @@ use tempfile::TempDir;
 use crate::share::Share;
 
 pub(crate) const S3: &str = "s3://";
-const WILDCARDS: [char; 3] = ['*', '?', '['];
 /// A table is cut into at least half this many shares, if its row groups allow. With so many, each
 /// worker's part comes near an equal one.
 const SHARES_A_TABLE: u64 = 128;
@@ -50,6 +50,10 @@ fn object_version(object: &ObjectMeta) -> String {
     format!("{} {}", object.size, object.e_tag.clone().unwrap_or_else(|| object.last_modified.to_string()))
 }
 
+fn path_of(object: &ObjectMeta) -> &Path {
+    Path::new(object.location.as_ref())
+}
+
 fn check_unchanged(share: &Share, version: &str) -> Result<()> {
     ensure!(
         share.version == version,
@@ -70,7 +74,8 @@ impl Storage {
         Ok((Arc::clone(&open[name]), key))
     }
 
-    pub(crate) async fn list(&self, root: &str) -> Result<Vec<Listed>> {
+    /// The files at `root`, and a warning if others are passed over.
+    pub(crate) async fn list(&self, root: &str) -> Result<(Vec<Listed>, Option<String>)> {
         if !root.starts_with(S3) {
             let listed = |file: PathBuf| {
                 let facts = file.metadata().with_context(|| format!("cannot read {file:?}"))?;
@@ -80,7 +85,8 @@ impl Storage {
                     file_version(&facts),
                 ))
             };
-            return knapdb_files::data_files(Path::new(root))?.into_iter().map(listed).collect();
+            let (files, warning) = knapdb_files::data_files(Path::new(root))?;
+            return Ok((files.into_iter().map(listed).collect::<Result<_>>()?, warning));
         }
         let ((bucket, key), failed) = (self.bucket(root)?, || format!("cannot read {root:?}"));
         let pattern =
@@ -89,21 +95,36 @@ impl Storage {
             key.split_once(WILDCARDS).map_or(key, |(start, _)| start.rsplit_once('/').unwrap_or_default().0);
         let mut objects: Vec<_> =
             bucket.list(Some(&Key::parse(folder)?)).try_collect().await.with_context(failed)?;
-        let options = glob::MatchOptions { require_literal_separator: true, ..glob::MatchOptions::new() };
-        objects.retain(|object| match &pattern {
-            Some(pattern) => pattern.matches_with(object.location.as_ref(), options),
-            None => knapdb_files::is_data_file(Path::new(object.location.as_ref())),
+        let options = glob::MatchOptions {
+            require_literal_separator: true,
+            require_literal_leading_dot: true,
+            case_sensitive: true,
+        };
+        objects.retain(|object| {
+            let below = object.location.as_ref().strip_prefix(folder).unwrap_or_default();
+            !knapdb_files::is_lock(path_of(object))
+                && match &pattern {
+                    Some(pattern) => pattern.matches_with(object.location.as_ref(), options),
+                    None => {
+                        knapdb_files::is_data_file(path_of(object))
+                            && !below.split('/').any(|name| name.starts_with('.'))
+                    }
+                }
         });
+        let (mut objects, warning) = match pattern {
+            Some(_) => (objects, None),
+            None => knapdb_files::without_companions(objects, path_of),
+        };
         if objects.is_empty() && pattern.is_none() {
             objects.push(bucket.head(&Key::parse(key)?).await.with_context(failed)?);
         }
         ensure!(!objects.is_empty(), "no object matches {root:?}");
         objects.sort_by(|a, b| a.location.cmp(&b.location));
         let start = root[..root.len() - key.len()].trim_end_matches('/');
-        Ok(objects
-            .iter()
-            .map(|object| (format!("{start}/{}", object.location), object.size, object_version(object)))
-            .collect())
+        let listed = |object: &ObjectMeta| {
+            (format!("{start}/{}", object.location), object.size, object_version(object))
+        };
+        Ok((objects.iter().map(listed).collect(), warning))
     }
 
     /// An object is downloaded under its own key, so that its ending and its folders still tell.

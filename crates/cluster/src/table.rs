@@ -36,7 +36,7 @@ impl Files {
 
     /// Its shares as they are now.
     async fn shares(&self) -> Result<Vec<Share>> {
-        let files = self.storage.list(&self.origin.root).await.map_err(failure)?;
+        let (files, _) = self.storage.list(&self.origin.root).await.map_err(failure)?;
         let mut known = self.known.lock();
         if known.0 != files {
             *known = (files.clone(), storage::shares(&files));

@@ -36,7 +36,7 @@ use crate::error::guarded;
 use crate::input::{Format, Input};
 use crate::job::Job;
 pub use crate::options::Options;
-pub use crate::paths::{Stamp, data_files, is_data_file, table_name};
+pub use crate::paths::{Stamp, WILDCARDS, data_files, is_data_file, is_lock, table_name, without_companions};
 
 /// A table read from files.
 #[derive(Debug)]

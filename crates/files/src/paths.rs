@@ -9,7 +9,8 @@ use glob::MatchOptions;
 use crate::Error;
 use crate::input::Format;
 
-const WILDCARDS: [char; 3] = ['*', '?', '['];
+/// The characters that make a path a glob.
+pub const WILDCARDS: [char; 3] = ['*', '?', '['];
 const COMPRESSED_ENDINGS: [&str; 4] = ["gz", "gzip", "zst", "zstd"];
 /// Beside CSV, Parquet or Arrow files, these tend to describe them or to repeat them.
 const COMPANION_ENDINGS: [&str; 3] = ["json", "xlsx", "xlsm"];
@@ -38,31 +39,43 @@ impl Stamp {
 
     /// Each file to read with its size, and a warning if others are passed over.
     pub(crate) fn data_files(&self) -> (Vec<(&Path, u64)>, Option<String>) {
-        let files = || self.files.iter().map(|(path, bytes, _)| (&**path, *bytes));
-        let (companions, data): (Vec<_>, Vec<_>) =
-            files().partition(|(path, _)| COMPANION_ENDINGS.contains(&&*ending(path)));
-        let is_json = |(path, _): &(&Path, u64)| Format::of_ending(&ending(path)) == Some(Format::Json);
-        match companions.first() {
-            Some((first, _)) if !data.iter().all(is_json) && self.given.is_dir() => {
-                let warning = format!(
-                    "its .json and .xlsx files, such as {first:?}, were not read, since it holds other data \
-                     files; to read them too, name the files with a pattern"
-                );
-                (data, Some(warning))
-            }
-            _ => (files().collect(), None),
-        }
+        let files = self.files.iter().map(|(path, bytes, _)| (&**path, *bytes)).collect();
+        if self.given.is_dir() { without_companions(files, |(path, _)| path) } else { (files, None) }
     }
 }
 
-/// The files that a load of `path` reads.
-pub fn data_files(path: &Path) -> Result<Vec<PathBuf>, Error> {
-    Ok(Stamp::of(path)?.data_files().0.into_iter().map(|(file, _)| file.to_owned()).collect())
+/// The files that a load of `path` reads, and a warning if others are passed over.
+pub fn data_files(path: &Path) -> Result<(Vec<PathBuf>, Option<String>), Error> {
+    let stamp = Stamp::of(path)?;
+    let (files, warning) = stamp.data_files();
+    Ok((files.into_iter().map(|(file, _)| file.to_owned()).collect(), warning))
+}
+
+/// A folder's data files without those that only describe or repeat the others, and a warning if
+/// there were any.
+pub fn without_companions<T>(mut files: Vec<T>, path: impl Fn(&T) -> &Path) -> (Vec<T>, Option<String>) {
+    let is_companion = |file: &T| COMPANION_ENDINGS.contains(&&*ending(path(file)));
+    let is_json = |file: &T| Format::of_ending(&ending(path(file))) == Some(Format::Json);
+    let has_others = files.iter().any(|file| !is_companion(file) && !is_json(file));
+    let warning = files.iter().find(|file| has_others && is_companion(file)).map(|first| {
+        format!(
+            "its .json and .xlsx files, such as {:?}, were not read, since it holds other data files; to \
+             read them too, name the files with a pattern",
+            path(first)
+        )
+    });
+    files.retain(|file| !(has_others && is_companion(file)));
+    (files, warning)
 }
 
 /// Whether a file in a folder is taken for data, by its ending.
 pub fn is_data_file(file: &Path) -> bool {
     Format::of_ending(&ending(file)).is_some()
+}
+
+/// Whether it is Excel's mark of an open workbook.
+pub fn is_lock(file: &Path) -> bool {
+    file.file_name().is_some_and(|name| name.to_string_lossy().starts_with(LOCK_PREFIX))
 }
 
 /// `path` without an ending that stands for compression.
@@ -86,9 +99,6 @@ fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
         let options = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
         let found = glob::glob_with(pattern, options).map_err(io::Error::other)?;
         let mut found = found.collect::<Result<Vec<_>, _>>().map_err(io::Error::other)?;
-        let is_lock = |path: &Path| {
-            path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(LOCK_PREFIX))
-        };
         found.retain(|path| !path.is_dir() && !is_lock(path));
         Ok::<_, io::Error>(found)
     };

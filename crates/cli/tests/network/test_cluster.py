@@ -163,6 +163,9 @@ def test_sources_may_be_in_s3(start, run):
             ("t/k=1/a.csv", "a\n1\n"),
             ("t/k=2/a b.csv", "a\n2\n"),
             ("t/_SUCCESS", ""),
+            ("t/.old/a.csv", "a\n10\n"),
+            ("t/k=1/~$a.csv", "a\n20\n"),
+            ("t/about.json", '[{"a": 40}]'),
             ("t2.csv", "a\n3\n"),
         ]:
             s3.put_object(Bucket="data", Key=key, Body=text)
@@ -178,6 +181,7 @@ def test_sources_may_be_in_s3(start, run):
             assert answers(run(workers, "--format=json", f"t=s3://data/{source}", "-c", query, **aws)) == [
                 [expected]
             ]
+        assert "about.json" in run(workers, "s3://data/t", "-c", "SELECT 1", **aws).stderr
         assert "--allow" in run(workers, "s3://data/t2.csv", "-c", "SELECT 1", **aws).stderr
     finally:
         service.stop()
