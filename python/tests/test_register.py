@@ -65,6 +65,14 @@ def test_changing_an_array_afterwards_changes_no_answer(db, wrap, copy):
     assert db.sql("SELECT sum(a + 0) FROM t").fetchone() == (sum(range(100_000)),)
 
 
+def test_a_copy_reaches_a_dictionary_within_a_struct(db):
+    values = np.arange(3)
+    inner = pa.DictionaryArray.from_arrays([2, 0], pa.array(values))
+    db.register("t", pa.table({"s": pa.StructArray.from_arrays([inner], ["d"])}), copy=True)
+    values[:] = 5
+    assert db.sql("SELECT s FROM t").to_arrow()["s"].to_pylist() == [{"d": 2}, {"d": 0}]
+
+
 def chunks_of(rng, values, encode):
     """Slices at odd offsets of arrays of their own: some empty, many tiny, perhaps one long."""
     chunks, start = [], 0

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, make_array, new_null_array,
+    Array, ArrayData, ArrayRef, BinaryViewArray, RecordBatch, RecordBatchOptions, StringViewArray,
+    make_array, new_null_array,
 };
 use arrow::buffer::Buffer;
 use arrow::compute::nullif;
@@ -21,21 +22,22 @@ use crate::rows::Rows;
 
 pub(crate) fn copied(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
     let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-    RecordBatch::try_new_with_options(batch.schema(), batch.columns().iter().map(copy).collect(), &options)
+    let columns = batch.columns().iter().map(|array| copy(&array.to_data()).map(make_array));
+    RecordBatch::try_new_with_options(batch.schema(), columns.collect::<Result<_, _>>()?, &options)
 }
 
-fn copy(array: &ArrayRef) -> ArrayRef {
-    let array = make_array(copy_array_data(&array.to_data()));
-    // That still shares a dictionary's values, and the bytes behind views.
-    match array.data_type() {
-        DataType::Dictionary(..) => {
-            let dictionary = array.as_any_dictionary();
-            dictionary.with_values(copy(dictionary.values()))
+fn copy(data: &ArrayData) -> Result<ArrayData, ArrowError> {
+    let data = copy_array_data(data);
+    // That still shares a dictionary's values and the bytes behind views, at any depth.
+    Ok(match data.data_type() {
+        DataType::Utf8View => StringViewArray::from(data).gc().into_data(),
+        DataType::BinaryView => BinaryViewArray::from(data).gc().into_data(),
+        _ if data.child_data().is_empty() => data,
+        _ => {
+            let children = data.child_data().iter().map(copy).collect::<Result<_, _>>()?;
+            data.into_builder().child_data(children).build()?
         }
-        DataType::Utf8View => Arc::new(array.as_string_view().gc()),
-        DataType::BinaryView => Arc::new(array.as_binary_view().gc()),
-        _ => array,
-    }
+    })
 }
 
 /// A column as `_frames.py` gives it.

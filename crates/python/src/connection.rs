@@ -62,10 +62,10 @@ impl Database {
 #[pymethods]
 impl Database {
     #[new]
-    fn new() -> PyResult<Self> {
+    fn new(py: Python<'_>) -> PyResult<Self> {
         check_process()?;
         OWNER.store(std::process::id(), Ordering::Relaxed);
-        let db = checked(knapdb::Database::new())?.with_interrupt(is_interrupted);
+        let db = checked(py.detach(knapdb::Database::new))?.with_interrupt(is_interrupted);
         Ok(Self { open: RwLock::new(Some(db)) })
     }
 
