@@ -19,6 +19,8 @@ const MAX_SURPRISE: f32 = 4.0;
 const CALIBRATING_SHARE: usize = 8;
 /// A scan at the speed of memory, assumed until one has been timed.
 const ASSUMED_SCAN_NS_PER_ROW: f32 = 0.1;
+/// A query whose answer alone took this many times its budget was held up by other work.
+const HELD_UP_BUDGETS: u32 = 2;
 /// Longer budgets are cut to this, so that a deadline is always a valid instant.
 const LONGEST_BUDGET: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -91,9 +93,21 @@ impl<'a> Query<'a> {
         budget.time(scan).map(|time| self.started + time)
     }
 
+    /// When to stop indexing. On a crowded machine every scan is slow, and none would leave time to
+    /// end the crowding. So a query that was held up still gets the part of a multiple above 1.
+    fn indexing_deadline(&self, scan: Duration) -> Option<Instant> {
+        let (time, now) = (self.budget.time(scan)?, Instant::now());
+        Some(match self.budget {
+            Budget::Scans { multiple, .. } if now > self.started + time * HELD_UP_BUDGETS => {
+                now + Budget::scans(multiple).time(scan)?.saturating_sub(scan)
+            }
+            _ => self.started + time,
+        })
+    }
+
     /// Lends what is left of the budget to `index`, given what a scan for this query takes.
     pub(crate) fn spend(&mut self, scan: Duration, index: impl FnOnce(&Pace)) {
-        if let Some(deadline) = self.deadline(self.budget, scan) {
+        if let Some(deadline) = self.indexing_deadline(scan) {
             let began = Instant::now();
             index(&Pace::until(self.workers, deadline));
             self.indexing += began.elapsed();
@@ -227,6 +241,17 @@ mod tests {
         assert_eq!(Budget::scans(1e300).time(ms(10)), Some(LONGEST_BUDGET));
         assert_eq!(Budget::Time(ms(3)).time(ms(10)), Some(ms(3)));
         assert_eq!(Budget::NONE.time(ms(10)), None);
+    }
+
+    #[test]
+    fn a_query_that_was_held_up_keeps_its_time_for_indexing() {
+        let (workers, second) = (Workers::single(knapdb_kernels::Simd::PORTABLE), Duration::from_secs(1));
+        let now = Instant::now();
+        let deadline = |budget| {
+            Query { started: now - 4 * second, ..Query::new(&workers, budget) }.indexing_deadline(second)
+        };
+        assert!(deadline(Budget::scans(1.5)) >= Some(now + second / 2));
+        assert_eq!(deadline(Budget::Time(second)), Some(now - 3 * second));
     }
 
     #[test]
