@@ -116,7 +116,11 @@ fn main() -> ExitCode {
         Ok(Err(error)) => tell(format_args!("error: {error:#}")),
         Err(panic) => tell(format_args!(
             "error: internal error: {}",
-            panic.downcast_ref::<String>().map_or("a panic", String::as_str)
+            panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref().copied())
+                .unwrap_or("a panic")
         )),
     }
     ExitCode::FAILURE

@@ -62,12 +62,12 @@ impl Deleted {
     }
 
     /// The rows at these places in the order of deletion.
-    pub fn logged(&self, places: Range<usize>) -> Vec<RowId> {
+    pub(crate) fn logged(&self, places: Range<usize>) -> Vec<RowId> {
         self.log.read()[..self.len][places].to_vec()
     }
 
     /// Takes the deleted rows out of `rows`.
-    pub fn drop_from(&self, rows: &mut Vec<RowId>) {
+    pub(crate) fn drop_from(&self, rows: &mut Vec<RowId>) {
         // With no branch on what is loaded, the loads overlap.
         let mut kept = 0;
         for next in 0..rows.len() {

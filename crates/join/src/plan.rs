@@ -6,8 +6,6 @@ use knapdb_kernels::{Key, KeyRange, SCATTER_BUFFER_ROWS};
 
 use crate::Table;
 
-/// The words of a table of chains, for each key.
-const ROW_OVERHEAD_BYTES: usize = 8;
 /// Keys are dense if their range is at most this many times their number.
 const DENSE_SPAN: u64 = 4;
 /// With a probe side this many times larger, skew can make a table that outgrows the cache cheaper
@@ -125,7 +123,7 @@ pub enum Plan<K> {
 impl<K: Key> Plan<K> {
     /// The plan of `algorithm` for such a join.
     pub fn new(algorithm: Algorithm, sizes: Sizes<K>, caches: Caches) -> Self {
-        let table_bytes = sizes.build_rows * (size_of::<K>() + ROW_OVERHEAD_BYTES);
+        let table_bytes = Table::bytes_for(Self::Chained(Fanout::default()), sizes.build_rows);
         let bits =
             table_bytes.div_ceil(caches.second_bytes).next_power_of_two().ilog2().clamp(MIN_BITS, MAX_BITS);
         // One pass serves while the write-combining buffers of two columns stay in cache.

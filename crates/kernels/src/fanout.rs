@@ -4,7 +4,7 @@
 use crate::{Key, KeyRange, Simd};
 
 /// The most buckets that splitters can make.
-pub const MAX_BUCKETS: usize = 4096;
+const MAX_BUCKETS: usize = 4096;
 /// A search may look this far past its start.
 const SEARCH_TABLE_LEN: usize = 2 * MAX_BUCKETS;
 const SLOTS: usize = 1 << 14;
@@ -200,7 +200,7 @@ impl<K: Key> Splitters<K> {
     ///
     /// # Panics
     /// Unless the cuts rise strictly, lie before the domain's last key and make at most
-    /// [`MAX_BUCKETS`] buckets.
+    /// 4,096 buckets.
     pub fn new(domain: KeyRange<K>, cuts: &[K]) -> Self {
         Self::on_scale(domain, cuts, Scale::best(spread(domain, cuts), cuts))
     }

@@ -1,7 +1,7 @@
 //! The loops that touch every row, and the memory they write to.
 //!
 //! Every SIMD kernel is given a [`Simd`], is written once over a vector trait, and runs on
-//! AVX-512, AVX2 or portable code. This is the only crate of KnapDB with `unsafe` code.
+//! AVX-512, AVX2 or portable code. It has all of KnapDB's `unsafe` code but one call in `python`.
 //!
 //! It is a part of `knapdb` and has no stable interface of its own.
 
@@ -29,7 +29,7 @@ mod vector;
 
 pub use chain::{BLOCK_ROWS, Chain, Pool};
 pub use crack::{CrackKernel, Cracker, crack_swapping};
-pub use fanout::{Digit, Fanout, MAX_BUCKETS, Radix, Rule, Splitters};
+pub use fanout::{Digit, Fanout, Radix, Rule, Splitters};
 pub use gather::{ask_for, ask_for_all, gather};
 pub use key::{Key, KeyRange, MAX_SEGMENTS, RowId, SEGMENT_ROWS};
 pub use mask::Mask;

@@ -2,7 +2,7 @@
 
 use crate::{RowId, SEGMENT_ROWS, Simd};
 
-const WORD_BITS: usize = u64::BITS as usize;
+pub(crate) const WORD_BITS: usize = u64::BITS as usize;
 /// Bits of a word that are written out without asking whether they are set. That spares a
 /// mispredicted branch for nearly every word of a selective filter.
 const BLIND_BITS: usize = 4;

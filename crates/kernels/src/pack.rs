@@ -1,10 +1,10 @@
 //! Copying out the keys that a mask names, with their row ids.
 
+use crate::mask::WORD_BITS;
 use crate::simd::Kernel;
 use crate::vector::Vector;
 use crate::{Key, RowId, Run, Simd};
 
-const WORD_BITS: usize = u64::BITS as usize;
 /// Rows that are handed on at a time: few enough to stay in the first-level cache.
 const BATCH_ROWS: usize = 1024;
 

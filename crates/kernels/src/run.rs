@@ -107,7 +107,7 @@ impl<K: Key> RunMut<'_, K> {
     }
 
     /// Exchanges all its rows with as many others.
-    pub fn swap_with(self, other: RunMut<K>) {
+    pub(crate) fn swap_with(self, other: RunMut<K>) {
         self.keys.swap_with_slice(other.keys);
         self.rows.swap_with_slice(other.rows);
     }

@@ -1,12 +1,12 @@
 //! Filters over a slice of keys: count, totals, a bit mask, or the matching rows.
 
+use crate::mask::WORD_BITS;
 use crate::simd::Kernel;
 use crate::vector::{READ_AHEAD_BYTES, Vector, read_ahead};
 use crate::{Key, KeyRange, RowId, Simd};
 
 /// Keys whose half-words can be added up in one lane without overflow, with room to spare.
 const SUM_RUN_KEYS: usize = 1 << 16;
-const WORD_BITS: usize = u64::BITS as usize;
 
 /// The count, sum, least and greatest of some keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

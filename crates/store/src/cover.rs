@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Schema};
-use knapdb_index::{Budget, Deleted, Query, Wanted, Workers, sample_rows};
+use knapdb_index::{Budget, Deleted, Query, Wanted, Workers};
 use knapdb_kernels::{KeyRange, RowId, SEGMENT_ROWS};
 use parking_lot::{Mutex, RwLock};
 
@@ -147,10 +147,7 @@ impl Cover {
     fn places(&self) -> &[Place] {
         self.places.get_or_init(|| {
             let rows: usize = self.key.infos().iter().map(|info| info.rows).sum();
-            let mut drawn =
-                sample_rows(self.key.infos(), (rows / PART_ROWS).max(MIN_PARTS) * SAMPLES_PER_PART);
-            drawn.retain(|&row| self.key.is_valid(row));
-            let mut sample = self.key.keys_at(&drawn);
+            let (mut sample, _) = self.key.draw((rows / PART_ROWS).max(MIN_PARTS) * SAMPLES_PER_PART);
             sample.sort_unstable();
             let mut lows: Vec<_> =
                 [0].into_iter().chain(sample.into_iter().step_by(SAMPLES_PER_PART).skip(1)).collect();

@@ -183,6 +183,13 @@ impl<K: Key> Bounds<K> {
         Some(self.piece(pivot)).filter(|piece| piece.is_cut_by(pivot)).cloned()
     }
 
+    /// The one or two pieces that the ends of `range` fall inside.
+    pub(crate) fn cut_by_ends(&self, range: KeyRange<K>) -> Vec<Piece<K>> {
+        let mut ends: Vec<_> = pivots(range).filter_map(|pivot| self.cut_by(pivot)).collect();
+        ends.dedup_by_key(|piece| piece.keys);
+        ends
+    }
+
     /// Notes that the keys from `pivot` on start at `position`.
     pub(crate) fn add(&mut self, pivot: K, position: usize) {
         for piece in self.cut_by(pivot).into_iter().flat_map(|piece| piece.cut(pivot, position)) {

@@ -90,7 +90,7 @@ impl<K: Key> Method<K> for Sorted<K> {
     }
 
     fn status(&self) -> Status {
-        let tree_bytes = self.tree.as_ref().map_or(0, |tree| tree.loaded().0 * size_of::<K>());
+        let tree_bytes = self.tree.as_ref().map_or(0, |tree| tree.loaded() * size_of::<K>());
         Status { pieces: 1, bytes: self.pairs.bytes() + tree_bytes, ..Status::NOTHING_TO_BUILD }
     }
 

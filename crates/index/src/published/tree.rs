@@ -28,9 +28,9 @@ impl<K: Key> Tree<K> {
         Self { levels: lengths.iter().map(|&length| Vec::with_capacity(length)).collect(), lengths }
     }
 
-    /// The keys that are loaded, and those of the complete tree.
-    pub(crate) fn loaded(&self) -> (usize, usize) {
-        (self.levels.iter().map(Vec::len).sum(), self.lengths.iter().sum())
+    /// The keys that are loaded.
+    pub(crate) fn loaded(&self) -> usize {
+        self.levels.iter().map(Vec::len).sum()
     }
 
     pub(crate) fn is_complete(&self) -> bool {

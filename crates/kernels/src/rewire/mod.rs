@@ -44,12 +44,13 @@ struct Space {
 
 /// A zeroed slice made of whole pages.
 pub struct Area<T: Pod> {
+    /// Before `memory`, so that it is dropped first.
+    #[cfg(target_os = "linux")]
+    wired: Option<linux::Wired>,
     /// Its pages, and a spare one for a swap to pass through.
     memory: HugeBuffer<T>,
     pages: usize,
     space: Arc<Space>,
-    #[cfg(target_os = "linux")]
-    wired: Option<linux::Wired>,
     copied_bytes: usize,
 }
 
@@ -70,13 +71,8 @@ impl<T: Pod> Area<T> {
     }
 
     /// The items in a page.
-    pub fn page_len(&self) -> usize {
+    pub(crate) fn page_len(&self) -> usize {
         self.space.page_bytes / size_of::<T>()
-    }
-
-    /// The bytes that its swaps have had to copy in.
-    pub fn copied_bytes(&self) -> usize {
-        self.copied_bytes
     }
 
     /// Exchanges the contents of `page` with those of a page of another area.
@@ -148,12 +144,12 @@ impl<T: Pod> PagePool<T> {
     }
 
     /// The items in a page.
-    pub fn page_len(&self) -> usize {
+    pub(crate) fn page_len(&self) -> usize {
         self.stock.page_len()
     }
 
     /// Puts a page from the stock, if there is one, in place of one whose contents do not matter.
-    pub fn supply(&mut self, area: &mut Area<T>, page: usize) {
+    pub(crate) fn supply(&mut self, area: &mut Area<T>, page: usize) {
         if self.ready > 0 {
             self.ready -= 1;
             area.swap_page(page, &mut self.stock, self.ready);
@@ -161,7 +157,7 @@ impl<T: Pod> PagePool<T> {
     }
 
     /// Takes a page that is no longer needed into the stock, if there is room.
-    pub fn take_back(&mut self, area: &mut Area<T>, page: usize) {
+    pub(crate) fn take_back(&mut self, area: &mut Area<T>, page: usize) {
         if self.ready < self.stock.pages {
             self.stock.swap_page(self.ready, area, page);
             self.ready += 1;

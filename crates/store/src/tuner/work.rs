@@ -1,5 +1,6 @@
 //! What idle time is spent on, the most useful first: indexes that queries have asked for, their
-//! covers, the space of deleted rows, and then indexes that queries are likely to ask for.
+//! covers, the bounds of registered data, the space of deleted rows, and then indexes that queries
+//! are likely to ask for.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;

@@ -8,7 +8,7 @@
 use knapdb_kernels::{Key, KeyRange, Pairs, Radix};
 
 use super::Policy;
-use crate::published::bounds::{Order, pivots};
+use crate::published::bounds::Order;
 use crate::published::column::Column;
 use crate::published::source::Source;
 use crate::published::{Started, Tools};
@@ -45,8 +45,7 @@ impl<K: Key> Policy<K> for Adaptive {
         if std::mem::take(&mut self.is_first_query) {
             return;
         }
-        let mut ends: Vec<_> = pivots(range).filter_map(|pivot| column.bounds.cut_by(pivot)).collect();
-        ends.dedup_by_key(|piece| piece.keys);
+        let ends = column.bounds.cut_by_ends(range);
         for piece in ends.into_iter().filter(|piece| piece.order != Order::Sorted) {
             match piece.rows() * Pairs::<K>::ROW_BYTES {
                 ..=SORT_BYTES => column.sort(piece),

@@ -10,7 +10,7 @@ use knapdb_kernels::{
 };
 
 use super::Policy;
-use crate::published::bounds::{Bounds, pivots};
+use crate::published::bounds::Bounds;
 use crate::published::column::Column;
 use crate::published::source::Source;
 use crate::published::{Started, Tools};
@@ -46,8 +46,7 @@ impl<K: Key> Policy<K, RewiredPairs<K>> for Rewired<K> {
     const RIPPLES: bool = false;
 
     fn reorganize(&mut self, column: &mut Column<K, RewiredPairs<K>>, range: KeyRange<K>, tools: Tools) {
-        let mut ends: Vec<_> = pivots(range).filter_map(|pivot| self.partitions.cut_by(pivot)).collect();
-        ends.dedup_by_key(|partition| partition.keys);
+        let mut ends = self.partitions.cut_by_ends(range);
         // It stops where more rows would be copied to fill pages than partitioned.
         ends.retain(|partition| {
             !self.is_first_query && partition.rows() > column.storage.rows_beside(&partition.positions)

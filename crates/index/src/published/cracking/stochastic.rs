@@ -9,7 +9,6 @@
 use knapdb_kernels::{Key, KeyRange, Pairs};
 
 use super::{Policy, start};
-use crate::published::bounds::pivots;
 use crate::published::column::Column;
 use crate::published::source::Source;
 use crate::published::{Started, Tools};
@@ -39,8 +38,7 @@ struct Stochastic {
 
 impl<K: Key> Policy<K> for Stochastic {
     fn reorganize(&mut self, column: &mut Column<K>, range: KeyRange<K>, tools: Tools) {
-        let mut ends: Vec<_> = pivots(range).filter_map(|pivot| column.bounds.cut_by(pivot)).collect();
-        ends.dedup_by_key(|piece| piece.keys);
+        let mut ends = column.bounds.cut_by_ends(range);
         ends.retain(|piece| piece.rows() > tools.options.min_piece_rows);
         let max_swaps = self.max_swaps.map(|swaps| swaps.div_ceil(ends.len().max(1)));
         for piece in ends {
