@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray};
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
-use datafusion::arrow::datatypes::{DataType, Decimal128Type, FieldRef, Int64Type, UInt64Type};
+use datafusion::arrow::datatypes::{
+    ArrowPrimitiveType, DataType, Decimal128Type, Decimal256Type, FieldRef, Int64Type, UInt64Type, i256,
+};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::functions_aggregate::sum::Sum;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
@@ -59,12 +61,22 @@ impl Types {
     }
 
     fn widen(&self, values: &[ArrayRef]) -> Result<[ArrayRef; 1]> {
-        let wide = match values[0].data_type() {
-            DataType::Int64 => values[0].as_primitive::<Int64Type>().unary::<_, Decimal128Type>(i128::from),
-            DataType::UInt64 => values[0].as_primitive::<UInt64Type>().unary(i128::from),
-            _ => return Ok([cast_with_options(&values[0], &self.wide, &CastOptions::default())?]),
-        };
-        Ok([Arc::new(wide.with_data_type(self.wide.clone()))])
+        let values = &values[0];
+        // Arrow's cast would multiply each value by a power of ten, even if that is 1.
+        Ok([match values.data_type() {
+            DataType::Int64 => self.each::<Int64Type, Decimal128Type>(values, i128::from),
+            DataType::UInt64 => self.each::<UInt64Type, Decimal128Type>(values, i128::from),
+            DataType::Decimal128(..) => self.each::<Decimal128Type, Decimal256Type>(values, i256::from_i128),
+            _ => cast_with_options(values, &self.wide, &CastOptions::default())?,
+        }])
+    }
+
+    fn each<Narrow: ArrowPrimitiveType, Wide: ArrowPrimitiveType>(
+        &self,
+        values: &ArrayRef,
+        widen: impl Fn(Narrow::Native) -> Wide::Native,
+    ) -> ArrayRef {
+        Arc::new(values.as_primitive::<Narrow>().unary::<_, Wide>(widen).with_data_type(self.wide.clone()))
     }
 
     fn narrow(&self, sums: &ArrayRef) -> Result<ArrayRef> {
