@@ -9,6 +9,7 @@ use knapdb_index::{Status, Workers};
 use knapdb_kernels::{MAX_SEGMENTS, RowId};
 
 use crate::kept::Shelf;
+use crate::number::{Number, values_of, with_number};
 use crate::segment::{SMALL_ROWS, Segment, Survey};
 use crate::shard::LiveShard;
 use crate::{Error, IndexInfo, Indexer};
@@ -19,6 +20,8 @@ const BUILD_SLICE: Duration = Duration::from_millis(20);
 pub(crate) const MINOR_ROWS: usize = 1 << 18;
 /// A minor shard takes in the rows after it once they are this share of its own.
 const MINOR_SHARE: usize = 8;
+/// A column's span is sampled in so many steps from its first row to its last.
+const SPAN_STEPS: usize = 23;
 
 /// A table at one moment. It never changes, but its columns gain indexes.
 #[derive(Clone)]
@@ -116,6 +119,23 @@ impl Snapshot {
         largest
             .and_then(|live| live.shard.column(column).ok())
             .map_or_else(Vec::new, |keys| keys.draw(count).0)
+    }
+
+    /// A guess at the most distinct values that `column` can have, from how far apart a few of them
+    /// lie. `None` unless it holds integers.
+    pub fn most_distinct(&self, column: usize) -> Option<usize> {
+        let data_type = self.schema.field(column).data_type();
+        let segments = &self.shards.iter().max_by_key(|live| live.rows())?.shard.segments;
+        let value = |number: usize| {
+            let array = segments[(segments.len() - 1) * number / SPAN_STEPS].batch.column(column);
+            let row = (array.len() - 1) * number / SPAN_STEPS;
+            (data_type.is_integer() && array.is_valid(row)).then_some(())?;
+            with_number!(data_type, T => Some(values_of::<T>(array)[row].word()), _ => None)
+        };
+        let values: Vec<_> = (0..=SPAN_STEPS).filter_map(value).collect();
+        let span = values.iter().max()?.abs_diff(*values.iter().min()?);
+        // A few equal values say little of the others.
+        usize::try_from(span).ok().filter(|&span| span > 0).map(|span| span.saturating_add(1))
     }
 
     /// Finishes the index of `column` now, whatever its size or order.

@@ -38,6 +38,9 @@ pub(crate) struct ScanExec {
     any_order: bool,
     /// How many rows were expected to pass its filters when it was planned.
     passing_rows: usize,
+    /// A guess for each column. Without it, a join is thought to be as small as its smaller side, and
+    /// the next join builds its table from the wrong one.
+    most_distinct: Arc<[Option<usize>]>,
     properties: Arc<PlanProperties>,
     /// Found by whichever partition is read first.
     selection: Arc<OnceLock<Result<Arc<Selection>, Error>>>,
@@ -52,8 +55,12 @@ impl ScanExec {
         limit: Option<usize>,
     ) -> Result<Self> {
         let KnapTable { top, any_order, .. } = *table;
+        let most_distinct = |&column: &usize| {
+            (column < lookup.stored.schema.fields().len()).then(|| lookup.snapshot.most_distinct(column))?
+        };
         Ok(Self {
             passing_rows: lookup.snapshot.estimate(&lookup.filters).map_err(Error::from)?,
+            most_distinct: columns.iter().map(most_distinct).collect(),
             properties: properties(Arc::new(table.schema().project(&columns)?), 1),
             lookup,
             columns: columns.into(),
@@ -154,7 +161,11 @@ impl ExecutionPlan for ScanExec {
         let rows =
             self.limit.into_iter().chain(self.top.map(|top| top.rows)).fold(self.passing_rows, usize::min);
         let rows = rows.div_ceil(args.partition().map_or(1, |_| self.partitions()));
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows))))
+        let mut statistics = Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows));
+        for (column, most) in statistics.column_statistics.iter_mut().zip(&*self.most_distinct) {
+            column.distinct_count = most.map_or(Precision::Absent, |most| Precision::Inexact(most.min(rows)));
+        }
+        Ok(Arc::new(statistics))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {

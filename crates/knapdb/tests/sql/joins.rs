@@ -173,6 +173,19 @@ fn a_few_keys_are_looked_up_in_the_index_of_the_other_side() {
 }
 
 #[test]
+fn a_join_that_keeps_many_rows_probes_the_next_table() {
+    let db = tables(&[]);
+    ask(&db, "CREATE TABLE facts AS SELECT value % 100 AS kind, value % 70001 AS place FROM range(300000)");
+    ask(&db, "CREATE TABLE kinds AS SELECT value AS kind FROM range(100)");
+    ask(&db, "CREATE TABLE places AS SELECT value AS place FROM range(70001)");
+    let sql = "SELECT count(*) FROM facts JOIN kinds USING (kind) JOIN places USING (place)";
+    assert_eq!(ask(&db, sql), "300000");
+    let plan = ask(&db, &format!("EXPLAIN {sql}"));
+    let places = ["places", "kinds", "facts"].map(|name| plan.find(&format!("table={name}")).unwrap());
+    assert!(places.is_sorted(), "a join shows the side that it builds first: {plan}");
+}
+
+#[test]
 fn a_huge_result_streams_and_can_be_cancelled() {
     for algorithm in ALGORITHMS {
         let (db, from) =
