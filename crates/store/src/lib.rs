@@ -23,6 +23,7 @@ mod settings;
 mod shard;
 mod slot;
 mod snapshot;
+mod strings;
 mod table;
 mod tuner;
 mod value_set;

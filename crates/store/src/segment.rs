@@ -12,8 +12,8 @@ use knapdb_index::Workers;
 use knapdb_kernels::{Mask, RowId, SEGMENT_ROWS, Simd};
 
 use crate::Point;
-use crate::column::Strings;
 use crate::number::{Number, f32_code, f64_code, values_of, with_number};
+use crate::strings::Strings;
 
 /// Batches with fewer rows are copied together with their neighbours; longer ones are shared.
 pub(crate) const SMALL_ROWS: usize = SEGMENT_ROWS / 8;
@@ -239,8 +239,7 @@ impl Stats {
             let mut extent = Extent::default();
             with_number!(array.data_type(), T => extent.bounds = number_bounds::<T>(array, simd), _ => {
                 if let Some(strings) = Strings::of(array) {
-                    let valid = (0..array.len()).filter(|&row| array.is_valid(row));
-                    let texts = valid.map(|row| strings.get(row)).inspect(|text| {
+                    let texts = strings.unrepeated().into_iter().map(|row| strings.get(row)).inspect(|text| {
                         extent.longest = extent.longest.max(if text.ends_with(&[0]) { usize::MAX } else { text.len() });
                     });
                     extent.bounds = extremes(texts).map(|(min, max)| (Point::Text(min.into()), Point::Text(max.into())));

@@ -14,7 +14,6 @@ use knapdb_index::{Keys, Marker, SegmentInfo, is_clustered, sample_rows};
 use knapdb_kernels::{Key, KeyRange, Mask, RowId, Simd};
 
 use self::numbers::Numbers;
-pub(crate) use self::texts::Strings;
 use self::texts::Texts;
 use crate::number::with_number;
 use crate::segment::Segment;

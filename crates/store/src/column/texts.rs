@@ -1,39 +1,15 @@
 //! Keys for strings: up to eight bytes after the prefix that the whole column shares.
 
-use arrow::array::{ArrayRef, AsArray, LargeStringArray, StringArray, StringViewArray};
+use arrow::array::ArrayRef;
 use knapdb_kernels::{Key, RowId, Simd};
 
 use super::{Codec, Place};
+use crate::strings::Strings;
 use crate::{Point, ValueSet};
 
 const KEY_BYTES: usize = size_of::<u64>();
 /// A string view holds a string of up to this many bytes in itself, after its length, zero-padded.
 const INLINE_BYTES: usize = 12;
-
-/// An array of strings in any of Arrow's layouts.
-pub(crate) enum Strings {
-    Plain(StringArray),
-    Large(LargeStringArray),
-    View(StringViewArray),
-}
-
-impl Strings {
-    pub(crate) fn of(array: &ArrayRef) -> Option<Self> {
-        (array.as_string_opt().cloned().map(Self::Plain))
-            .or_else(|| array.as_string_opt().cloned().map(Self::Large))
-            .or_else(|| array.as_string_view_opt().cloned().map(Self::View))
-    }
-
-    #[inline(always)]
-    pub(crate) fn get(&self, row: usize) -> &[u8] {
-        match self {
-            Self::Plain(array) => array.value(row),
-            Self::Large(array) => array.value(row),
-            Self::View(array) => array.value(row),
-        }
-        .as_bytes()
-    }
-}
 
 pub(super) struct Texts {
     segments: Vec<Strings>,
