@@ -14,7 +14,9 @@ import page
 import slt
 
 QUERIES = 22
-ROUNDS = 5
+ROUNDS = 3
+PROCESSES = 5
+"""A query is cold only once in a process, and one time says little on a shared machine."""
 
 
 def generated(scale: float) -> engines.Tables:
@@ -40,9 +42,11 @@ def main() -> None:
         "DataFusion": engines.datafusion,
         "KnapDB": engines.knapdb,
     }
-    runs = {name: engines.run(engine, tables, queries) for name, engine in contenders.items()}
-    for name, done in runs.items():
-        engines.check(name, done, queries, runs["DuckDB"].answers)
+    runs: dict[str, list[engines.Run]] = {name: [] for name in contenders}
+    for _ in range(PROCESSES):
+        for name, engine in contenders.items():
+            runs[name].append(engines.run(engine, tables, queries))
+            engines.check(name, runs[name][-1], queries, runs["DuckDB"][0].answers)
 
     rows = [
         [
@@ -53,9 +57,12 @@ def main() -> None:
             "At worst",
         ]
     ]
-    for round_name, rounds in (("First", slice(1)), (f"Median of {ROUNDS - 1} more", slice(1, None))):
+    for round_name, rounds in (("First", slice(1)), ("Later", slice(1, None))):
         each = {
-            name: [statistics.median(done.seconds[query::QUERIES][rounds]) for query in range(QUERIES)]
+            name: [
+                statistics.median(seconds for one in done for seconds in one.seconds[query::QUERIES][rounds])
+                for query in range(QUERIES)
+            ]
             for name, done in runs.items()
         }
         ratios = [ours / theirs for ours, theirs in zip(each["KnapDB"], each["DataFusion"], strict=True)]
