@@ -8,6 +8,8 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, SchemaError};
 use datafusion::sql::sqlparser::parser::ParserError;
 
+use crate::advice::reworded;
+
 /// A longer message is cut short: it may quote a whole statement or plan.
 const MAX_MESSAGE_CHARS: usize = 1000;
 /// How alike a name must be to be suggested, from 0 to 1.
@@ -101,7 +103,7 @@ impl Error {
             Df::ArrowError(inner, _) => Self::of_arrow(inner),
             Df::SQL(inner, _) => Self::of_parser(inner),
             Df::SchemaError(inner, _) => Self::of_schema(inner),
-            Df::Plan(message) => Self::statement(message),
+            Df::Plan(message) => Self::statement(reworded(message).as_ref().unwrap_or(message)),
             Df::NotImplemented(message) => Self::statement(format_args!("not supported: {message}")),
             Df::Configuration(message) => Self::new(ErrorKind::Setting, message),
             Df::Execution(message) => Self::new(ErrorKind::Data, message),

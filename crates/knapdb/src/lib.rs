@@ -18,6 +18,7 @@
 //! [`Database`] is the place to start. Its tables also work in your own DataFusion context: see
 //! [`Database::table`].
 
+mod advice;
 mod catalog;
 mod database;
 mod dictionaries;

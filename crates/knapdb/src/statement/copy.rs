@@ -61,6 +61,12 @@ pub(super) fn settle_format(statement: &mut Statement, state: &SessionState) -> 
         }
         None => {}
     }
+    // Reading calls it `header`.
+    for (name, _) in &mut copy.options {
+        if format == "csv" && name.eq_ignore_ascii_case("header") {
+            *name = "has_header".into();
+        }
+    }
     copy.stored_as = Some(format.into());
     Ok(())
 }

@@ -7,6 +7,7 @@ mod names;
 mod parse;
 mod read_file;
 mod setting;
+mod syntax;
 mod tables;
 
 use std::sync::Arc;

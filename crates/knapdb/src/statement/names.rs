@@ -8,12 +8,14 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ops::ControlFlow;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Column, DataFusionError, SchemaError};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::{self, Expr, Ident, VisitMut, visit_expressions_mut};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{self, Expr, Ident, VisitorMut};
 use datafusion::sql::sqlparser::tokenizer::{Location, Token};
 
+use super::syntax::{Mend, Structs, walk};
 use super::{Run, Tokens, unknown_table};
 use crate::limits::{self, Limits};
 use crate::{Error, Result};
@@ -33,26 +35,29 @@ impl Run<'_> {
     ) -> Result<LogicalPlan> {
         let mut statement = tokens.parse()?;
         self.engine.rights().map_or(Limits::OWNER, |_| Limits::GUEST).check_tree(&statement, &tokens)?;
-        let spellings = self.spellings(&statement, &tokens)?;
+        let (spellings, structs) = self.spellings(&statement, &tokens)?;
         let is_mixed = spellings.iter().any(|(lower, all)| all.iter().any(|spelling| spelling != lower));
         if !is_mixed || !self.state.config_options().sql_parser.enable_ident_normalization {
+            walk(&mut statement, &mut Mend(&structs));
             edit(&mut statement);
             return self.try_plan(statement)?.map_err(|error| self.explain(error));
         }
 
         self.state.config_mut().options_mut().sql_parser.enable_ident_normalization = false;
         let typed = respell(&mut tokens, &spellings);
-        let (statement, mut settled) = (tokens.parse()?, HashMap::new());
+        let (mut statement, mut settled) = (tokens.parse()?, HashMap::new());
+        walk(&mut statement, &mut Mend(&structs));
         loop {
             let mut statement = statement.clone();
-            for_each_column(&mut statement, &mut |name| {
+            let settle = |name: &mut Ident| {
                 if let Some(number) = typed.iter().position(|(at, _)| *at == name.span.start) {
                     name.value = settled
                         .get(&number)
                         .cloned()
                         .unwrap_or_else(|| format!("{}{MARK}{number}", name.value));
                 }
-            });
+            };
+            walk(&mut statement, &mut EachColumn(settle));
             edit(&mut statement);
             let error = match self.try_plan(statement)? {
                 Ok(plan) => return Ok(plan),
@@ -78,19 +83,21 @@ impl Run<'_> {
         plan.as_ref().map_or(Ok(()), limits::check_plan).map(|()| plan)
     }
 
-    /// Those of the columns of the tables that the statement names, and of its quoted words.
-    fn spellings(&self, statement: &Statement, tokens: &Tokens) -> Result<Spellings> {
-        let mut spellings = Spellings::new();
+    /// Those of the columns of the tables that the statement names, and of its quoted words. With
+    /// them come the structs in those tables.
+    fn spellings(&self, statement: &Statement, tokens: &Tokens) -> Result<(Spellings, Structs)> {
+        let (mut spellings, mut structs) = (Spellings::new(), Structs::new());
         let mut add = |name: &String| spellings.entry(name.to_lowercase()).or_default().insert(name.clone());
         for reference in self.state.resolve_table_references(statement)? {
             let Ok(schema) = self.state.schema_for_ref(reference.clone()) else { continue };
-            for field in self
-                .task
-                .wait(schema.table(reference.table()))?
-                .iter()
-                .flat_map(|table| table.schema().fields().to_vec())
-            {
-                add(field.name());
+            let Some(table) = self.task.wait(schema.table(reference.table()))? else { continue };
+            let columns = table.schema();
+            columns.fields().iter().for_each(|field| _ = add(field.name()));
+            for field in columns.flattened_fields() {
+                if let DataType::Struct(fields) = field.data_type() {
+                    let names = fields.iter().map(|field| field.name().clone());
+                    structs.entry(field.name().to_lowercase()).or_default().extend(names);
+                }
             }
         }
         for token in tokens.significant() {
@@ -100,17 +107,25 @@ impl Run<'_> {
                 add(&word.value);
             }
         }
-        Ok(spellings)
+        Ok((spellings, structs))
     }
 
     /// Adds a suggestion to DataFusion's error for an unknown table.
     fn explain(&self, error: DataFusionError) -> Error {
         let (error, names) = (Error::from(error), &self.state.config_options().catalog);
-        let prefix = format!("table '{}.{}.", names.default_catalog, names.default_schema);
-        match error.message().strip_prefix(&prefix).and_then(|rest| rest.strip_suffix("' not found")) {
-            Some(name) => unknown_table(self.engine, name).at(error.position()),
-            None => error,
-        }
+        let rest = error.message().strip_prefix(&format!("table '{}.", names.default_catalog));
+        let Some((schema, name)) = rest.and_then(|rest| rest.strip_suffix("' not found")?.split_once('.'))
+        else {
+            return error;
+        };
+        let explained = if schema == names.default_schema {
+            unknown_table(self.engine, name)
+        } else {
+            Error::statement(format_args!(
+                "unknown table {schema}.{name}; a file's name goes in single quotes"
+            ))
+        };
+        explained.at(error.position())
     }
 }
 
@@ -153,27 +168,20 @@ fn settle_assignments(statement: &mut Statement, lowers: bool) -> Result<()> {
     Ok(())
 }
 
-/// Shows `visit` the last part of each name that stands for a column in an expression.
-fn for_each_column(statement: &mut Statement, visit: &mut impl FnMut(&mut Ident)) {
-    fn walk(node: &mut impl VisitMut, visit: &mut impl FnMut(&mut Ident)) {
-        let _: ControlFlow<()> = visit_expressions_mut(node, |expr| {
-            match expr {
-                Expr::Identifier(name) => visit(name),
-                Expr::CompoundIdentifier(parts) => parts.last_mut().into_iter().for_each(&mut *visit),
-                _ => {}
-            }
-            ControlFlow::Continue(())
-        });
-    }
-    match statement {
-        Statement::Statement(statement) => walk(statement, visit),
-        Statement::Explain(explain) => for_each_column(&mut explain.statement, visit),
-        Statement::CopyTo(copy) => {
-            if let CopyToSource::Query(query) = &mut copy.source {
-                walk(query, visit);
-            }
-        }
-        _ => {}
+/// Shows its function the last part of each name that stands for a column, if that is unquoted.
+struct EachColumn<F>(F);
+
+impl<F: FnMut(&mut Ident)> VisitorMut for EachColumn<F> {
+    type Break = ();
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        let name = match expr {
+            Expr::Identifier(name) => Some(name),
+            Expr::CompoundIdentifier(parts) => parts.last_mut(),
+            _ => None,
+        };
+        name.into_iter().filter(|name| name.quote_style.is_none()).for_each(&mut self.0);
+        ControlFlow::Continue(())
     }
 }
 

@@ -168,6 +168,14 @@ fn a_partitioned_copy_loads_again() {
 }
 
 #[test]
+fn writing_takes_the_options_of_reading() {
+    let (db, folder) = (database(&[]), tempdir().unwrap());
+    let path = folder.path().join("a.csv");
+    ask(&db, &format!("COPY (SELECT 1, 2) TO '{}' OPTIONS (header false, delimiter ';')", path.display()));
+    assert_eq!(fs::read_to_string(path).unwrap(), "1;2\n");
+}
+
+#[test]
 fn formulas_can_be_kept_as_text() {
     let (db, folder) = (database(&[]), tempdir().unwrap());
     let path = folder.path().join("a.csv");
