@@ -12,6 +12,8 @@ use crate::{ask, batch_cells, cells, database, generate};
 
 /// Set this to run that many times as many seeds.
 const ROUNDS: &str = "KNAPDB_TEST_ROUNDS";
+/// Lets a long run go on where another ended.
+const SKIPPED_ROUNDS: &str = "KNAPDB_TEST_SKIP";
 
 /// One partition keeps table order, and with no optimizer rules each filter is run as written.
 pub(crate) fn stock() -> SessionContext {
@@ -69,7 +71,8 @@ fn compare(seed: u64, settings: &[(&str, &str)], rows: usize, queries: usize) {
 }
 
 pub(crate) fn seeds(first: u64, count: u64) -> impl Iterator<Item = u64> {
-    (first..).take((count * std::env::var(ROUNDS).map_or(1, |rounds| rounds.parse().unwrap())) as usize)
+    let number = |name, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    (first + count * number(SKIPPED_ROUNDS, 0)..).take((count * number(ROUNDS, 1)) as usize)
 }
 
 #[test]
