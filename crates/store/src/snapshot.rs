@@ -11,7 +11,7 @@ use knapdb_kernels::{MAX_SEGMENTS, RowId};
 use crate::kept::Shelf;
 use crate::number::{Number, values_of, with_number};
 use crate::segment::{SMALL_ROWS, Segment, Survey};
-use crate::shard::LiveShard;
+use crate::shard::{LiveShard, Shard};
 use crate::{Error, IndexInfo, Indexer};
 
 /// How long a demanded index is built before the caller is asked whether to go on.
@@ -113,23 +113,27 @@ impl Snapshot {
         Ok(())
     }
 
+    fn largest_shard(&self) -> Option<&Shard> {
+        self.shards.iter().max_by_key(|live| live.rows()).map(|live| &*live.shard)
+    }
+
     /// The keys of about `count` rows of the largest shard's `column`. Equal values have equal keys.
     pub fn sample_keys(&self, column: usize, count: usize) -> Vec<u64> {
-        let largest = self.shards.iter().max_by_key(|live| live.rows());
-        largest
-            .and_then(|live| live.shard.column(column).ok())
+        self.largest_shard()
+            .and_then(|shard| shard.column(column).ok())
             .map_or_else(Vec::new, |keys| keys.draw(count).0)
     }
 
     /// A guess at the most distinct values that `column` can have, from how far apart a few of them
-    /// lie. `None` unless it holds integers.
+    /// lie. `None` unless it is one of the table's own, and holds integers.
     pub fn most_distinct(&self, column: usize) -> Option<usize> {
-        let data_type = self.schema.field(column).data_type();
-        let segments = &self.shards.iter().max_by_key(|live| live.rows())?.shard.segments;
+        let data_type = self.schema.fields().get(column)?.data_type();
+        data_type.is_integer().then_some(())?;
+        let segments = &self.largest_shard()?.segments;
         let value = |number: usize| {
             let array = segments[(segments.len() - 1) * number / SPAN_STEPS].batch.column(column);
             let row = (array.len() - 1) * number / SPAN_STEPS;
-            (data_type.is_integer() && array.is_valid(row)).then_some(())?;
+            array.is_valid(row).then_some(())?;
             with_number!(data_type, T => Some(values_of::<T>(array)[row].word()), _ => None)
         };
         let values: Vec<_> = (0..=SPAN_STEPS).filter_map(value).collect();

@@ -55,12 +55,9 @@ impl ScanExec {
         limit: Option<usize>,
     ) -> Result<Self> {
         let KnapTable { top, any_order, .. } = *table;
-        let most_distinct = |&column: &usize| {
-            (column < lookup.stored.schema.fields().len()).then(|| lookup.snapshot.most_distinct(column))?
-        };
         Ok(Self {
             passing_rows: lookup.snapshot.estimate(&lookup.filters).map_err(Error::from)?,
-            most_distinct: columns.iter().map(most_distinct).collect(),
+            most_distinct: columns.iter().map(|&column| lookup.snapshot.most_distinct(column)).collect(),
             properties: properties(Arc::new(table.schema().project(&columns)?), 1),
             lookup,
             columns: columns.into(),
