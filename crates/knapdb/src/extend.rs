@@ -9,15 +9,16 @@ use datafusion::prelude::SessionContext;
 pub use knapdb_index::Workers;
 pub use knapdb_store::Busy;
 
-use crate::lexer::{Lexeme, lex};
-use crate::provider::KnapTable;
-pub use crate::rights::Rights;
-use crate::sum::CheckedSum;
-use crate::{Database, Result, rules, statement};
+pub use crate::operators::REMOTE_OPERATOR;
+use crate::operators::table::KnapTable;
+pub use crate::session::rights::Rights;
+use crate::session::statement;
+use crate::sql::functions::float_extremes::float_extreme;
+use crate::sql::functions::sum::CheckedSum;
+use crate::sql::meaning::casts::SHIELD;
+use crate::sql::text::lexer::{Lexeme, lex};
+use crate::{Database, Result};
 
-/// The operator that reads a table on other machines. Parts of a plan that has one are sent there,
-/// so it gets DataFusion's joins, which can be.
-pub const REMOTE_OPERATOR: &str = "Shares";
 /// How the names of the operators start that cannot leave this process.
 pub const LOCAL_OPERATORS: &str = "Knap";
 
@@ -72,5 +73,5 @@ pub fn words(sql: &str) -> impl Iterator<Item = &str> {
 /// The functions that plans may have, and that a stock session lacks or has in another form.
 pub fn own_functions() -> (Arc<ScalarUDF>, [Arc<AggregateUDF>; 3]) {
     let sum = Arc::new(CheckedSum::default().into());
-    (Arc::clone(&rules::SHIELD), [sum, rules::float_extreme(min_udaf()), rules::float_extreme(max_udaf())])
+    (Arc::clone(&SHIELD), [sum, float_extreme(min_udaf()), float_extreme(max_udaf())])
 }

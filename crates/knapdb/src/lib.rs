@@ -18,39 +18,19 @@
 //! [`Database`] is the place to start. Its tables also work in your own DataFusion context: see
 //! [`Database::table`].
 
-mod advice;
-mod catalog;
-mod database;
-mod dictionaries;
-mod engine;
 mod error;
-mod exec;
 #[doc(hidden)]
 pub mod extend;
-mod filter;
-mod join;
-mod lexer;
-mod limits;
-mod memory;
-mod parameters;
-mod provider;
-mod rights;
-mod rows;
-mod rules;
-mod runtime;
-mod script;
-mod settings;
-mod shapes;
-mod source;
-mod statement;
-mod sum;
+mod operators;
+mod session;
+mod sql;
 
-pub use database::Database;
 pub use datafusion;
 pub use datafusion::arrow;
 pub use datafusion::common::ScalarValue;
 pub use error::{Error, ErrorKind, Result};
-pub use rows::Rows;
-pub use rules::optimizer_rules;
-pub use script::{Script, ScriptStatement};
-pub use source::Source;
+pub use operators::rules::optimizer_rules;
+pub use session::database::Database;
+pub use session::rows::Rows;
+pub use session::source::Source;
+pub use sql::text::script::{Script, ScriptStatement};

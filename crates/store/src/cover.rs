@@ -18,7 +18,7 @@ use knapdb_index::{Budget, Deleted, Query, Wanted, Workers};
 use knapdb_kernels::{KeyRange, RowId, SEGMENT_ROWS};
 use parking_lot::{Mutex, RwLock};
 
-use crate::column::Column;
+use crate::column::KeyedColumn;
 use crate::index::ColumnIndex;
 use crate::memory::Reservation;
 use crate::query::into_table_order;
@@ -39,16 +39,16 @@ const OVERHEAD_SHARE: usize = 8;
 const VIEW_BYTES: usize = 16;
 
 pub(crate) struct Cover {
-    key: Arc<Column>,
+    key: Arc<KeyedColumn>,
     /// They tile the key's domain. Found by the first step.
     places: std::sync::OnceLock<Vec<Place>>,
-    plan: Mutex<Plan>,
+    plan: Mutex<Roster>,
     pub(crate) reservation: Reservation,
     bytes: AtomicUsize,
 }
 
 #[derive(Default)]
-struct Plan {
+struct Roster {
     /// The table's columns that every part is to have, in the order that they were asked for.
     columns: Arc<[usize]>,
     /// The places before this one have them all.
@@ -107,7 +107,7 @@ fn copy_bytes(array: &ArrayRef) -> usize {
 }
 
 impl Cover {
-    pub(crate) fn new(key: &Arc<Column>, reservation: Reservation) -> Self {
+    pub(crate) fn new(key: &Arc<KeyedColumn>, reservation: Reservation) -> Self {
         let (places, plan, bytes) = Default::default();
         Self { key: Arc::clone(key), places, plan, reservation, bytes }
     }
@@ -139,7 +139,7 @@ impl Cover {
         let is_granted = all.iter().all(|&column| is_flat(segments[0].batch.column(column).data_type()))
             && reserve((values + values / OVERHEAD_SHARE + all_rows * ROW_BYTES).max(self.bytes()));
         if is_granted {
-            *plan = Plan { columns: all, swept: 0 };
+            *plan = Roster { columns: all, swept: 0 };
         }
         is_granted
     }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use knapdb_index::{Aggregates, Deleted, Options, Query, RangeIndex, Status, Strategy, Wanted, Workers};
 use knapdb_kernels::{KeyRange, OutOfMemory, RowId};
 
-use crate::column::{Column, cast_ranges};
+use crate::column::{KeyedColumn, cast_ranges};
 use crate::memory::Reservation;
 
 /// One column's index, over all shards.
@@ -46,7 +46,7 @@ macro_rules! either {
 }
 
 impl ColumnIndex {
-    pub(crate) fn peak_bytes(strategy: Strategy, column: &Column, rows: usize) -> usize {
+    pub(crate) fn peak_bytes(strategy: Strategy, column: &KeyedColumn, rows: usize) -> usize {
         let keys = rows - column.nulls;
         if column.is_narrow() { strategy.peak_bytes::<u32>(keys) } else { strategy.peak_bytes::<u64>(keys) }
     }
@@ -54,7 +54,7 @@ impl ColumnIndex {
     pub(crate) fn open(
         strategy: Strategy,
         options: Options,
-        column: &Arc<Column>,
+        column: &Arc<KeyedColumn>,
         reservation: Reservation,
     ) -> Self {
         let keys = Arc::clone(column);

@@ -68,7 +68,7 @@ impl ColumnMeasure {
     /// `None` if the stat needs numbers of at most 64 bits, and the column has others.
     pub(crate) fn new(segments: &Arc<[Arc<Segment>]>, position: usize, stat: Stat) -> Option<Self> {
         fn wrap(
-            source: impl Source,
+            source: impl Foldable,
             segments: &Arc<[Arc<Segment>]>,
             position: usize,
             empty: Folded,
@@ -115,14 +115,14 @@ impl ColumnMeasure {
 }
 
 /// Values in the form that [`Folded`] takes, whether or not their rows are NULL.
-trait Source: Send + Sync + 'static {
+trait Foldable: Send + Sync + 'static {
     fn read(&self, simd: Simd, segment: usize, first: usize, words: &mut [i64]);
     fn gather(&self, rows: &[RowId], words: &mut Vec<i64>);
 }
 
 struct Ones;
 
-impl Source for Ones {
+impl Foldable for Ones {
     fn read(&self, _simd: Simd, _segment: usize, _first: usize, words: &mut [i64]) {
         words.fill(1);
     }
@@ -146,7 +146,7 @@ impl<T: Number> Words<T> {
     }
 }
 
-impl<T: Number> Source for Words<T> {
+impl<T: Number> Foldable for Words<T> {
     fn read(&self, simd: Simd, segment: usize, first: usize, words: &mut [i64]) {
         simd.convert(&self.buffers[segment][first..], words, self.converter());
     }
@@ -166,7 +166,7 @@ struct Values<S> {
     whole: Vec<OnceLock<Folded>>,
 }
 
-impl<S: Source> Values<S> {
+impl<S: Foldable> Values<S> {
     fn blank_nulls(&self, rows: impl Iterator<Item = RowId>, words: &mut [i64]) {
         for (row, word) in rows.zip(words) {
             let valid = self.segments[row.segment()].stats[self.position].validity.as_deref();
@@ -176,7 +176,7 @@ impl<S: Source> Values<S> {
     }
 }
 
-impl<S: Source> Measure for Values<S> {
+impl<S: Foldable> Measure for Values<S> {
     fn empty(&self) -> Folded {
         self.empty
     }

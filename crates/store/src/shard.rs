@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use knapdb_index::Deleted;
 use parking_lot::RwLock;
 
-use crate::column::Column;
+use crate::column::KeyedColumn;
 use crate::measure::ColumnMeasure;
 use crate::segment::Segment;
 use crate::slot::Slot;
@@ -58,14 +58,14 @@ impl Shard {
         matches!(self.slots[position].get(), Some(Some(slot)) if slot.index.read().is_some())
     }
 
-    pub(crate) fn column(&self, position: usize) -> Result<&Arc<Column>, Error> {
+    pub(crate) fn column(&self, position: usize) -> Result<&Arc<KeyedColumn>, Error> {
         Ok(&self.slot(position)?.column)
     }
 
     pub(crate) fn slot(&self, position: usize) -> Result<&Arc<Slot>, Error> {
         let slot = self.slots[position].get_or_init(|| {
             self.survey(position);
-            Some(Slot::new(Column::new(&self.segments, position)?, self.rows))
+            Some(Slot::new(KeyedColumn::new(&self.segments, position)?, self.rows))
         });
         let field = || self.field(position);
         slot.as_ref().ok_or_else(|| Error::NotIndexable(field().name().clone(), field().data_type().clone()))

@@ -7,14 +7,14 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::column::Column;
+use crate::column::KeyedColumn;
 use crate::cover::Cover;
 use crate::index::ColumnIndex;
 use crate::memory::Demand;
 
 /// Emptying a slot frees what it held, once the queries that are using that are done.
 pub(crate) struct Slot {
-    pub(crate) column: Arc<Column>,
+    pub(crate) column: Arc<KeyedColumn>,
     pub(crate) rows: usize,
     pub(crate) index: RwLock<Option<Arc<ColumnIndex>>>,
     /// Only ever beside an index of `auto`.
@@ -35,7 +35,7 @@ pub(crate) struct Demands {
 }
 
 impl Slot {
-    pub(crate) fn new(column: Column, rows: usize) -> Arc<Self> {
+    pub(crate) fn new(column: KeyedColumn, rows: usize) -> Arc<Self> {
         let (index, cover, demands, is_known) = Default::default();
         Arc::new(Self { column: Arc::new(column), rows, index, cover, demands, is_known })
     }

@@ -27,7 +27,7 @@ pub(super) struct Probe<'a, K: Key> {
 /// If a query reaches both full buckets and ones that are being filled: its ranges in the latter.
 pub(super) type Unfilled<K> = Option<Vec<KeyRange<K>>>;
 
-enum Source<'a, K: Key> {
+enum Held<'a, K: Key> {
     Filling(&'a Creation<K>),
     Full(&'a Buckets<K>),
 }
@@ -47,10 +47,10 @@ pub(super) fn visits<'r, K: Key>(grid: &Grid<K>, ranges: &'r [KeyRange<K>]) -> V
 }
 
 impl<K: Key> Probe<'_, K> {
-    fn source(&self, bucket: usize) -> Source<'_, K> {
+    fn source(&self, bucket: usize) -> Held<'_, K> {
         match &self.creation {
-            Some(creation) if self.zoning.holds(creation.zones, bucket) => Source::Filling(creation),
-            _ => Source::Full(self.buckets),
+            Some(creation) if self.zoning.holds(creation.zones, bucket) => Held::Filling(creation),
+            _ => Held::Full(self.buckets),
         }
     }
 
@@ -60,8 +60,8 @@ impl<K: Key> Probe<'_, K> {
 
     fn rows(&self, bucket: usize) -> usize {
         match self.source(bucket) {
-            Source::Filling(creation) => creation.partitioners().map(|lane| lane.len(bucket)).sum(),
-            Source::Full(buckets) => buckets.rows(bucket),
+            Held::Filling(creation) => creation.partitioners().map(|lane| lane.len(bucket)).sum(),
+            Held::Full(buckets) => buckets.rows(bucket),
         }
     }
 
@@ -72,10 +72,10 @@ impl<K: Key> Probe<'_, K> {
         mut visit: impl FnMut(&[K], &[RowId]),
     ) -> Option<&Pieces<K>> {
         match self.source(bucket) {
-            Source::Filling(creation) => {
+            Held::Filling(creation) => {
                 creation.partitioners().for_each(|lane| lane.for_each_run::<WITH_ROWS>(bucket, &mut visit));
             }
-            Source::Full(buckets) => match buckets.contents(bucket) {
+            Held::Full(buckets) => match buckets.contents(bucket) {
                 Contents::Refined(pieces) => return Some(pieces),
                 Contents::Rough(chains) => {
                     chains
@@ -93,7 +93,7 @@ impl<K: Key> Probe<'_, K> {
         let Some(range) = touching(ranges, keys).first() else { return Some(Totals::default()) };
         match self.source(bucket) {
             _ if !range.covers(keys) => None,
-            Source::Full(buckets) if let Some(&totals) = buckets.totals(bucket).get() => Some(totals),
+            Held::Full(buckets) if let Some(&totals) = buckets.totals(bucket).get() => Some(totals),
             _ => (!key_totals || keys.low == keys.high)
                 .then(|| Totals::repeated(keys.low, self.rows(bucket) as u64)),
         }
@@ -102,7 +102,7 @@ impl<K: Key> Probe<'_, K> {
     /// About how many keys [`Probe::add_totals`] will read, if the bucket is not split.
     fn rows_to_total(&self, (bucket, ranges): Visit<K>) -> usize {
         match self.source(bucket) {
-            Source::Filling(creation) if ranges[0].covers(self.grid.fanout.keys(bucket)) => {
+            Held::Filling(creation) if ranges[0].covers(self.grid.fanout.keys(bucket)) => {
                 creation.untotalled(bucket)
             }
             _ if self.pieces(bucket).is_some() => 0,
@@ -115,14 +115,14 @@ impl<K: Key> Probe<'_, K> {
     fn add_totals(&self, simd: Simd, all: &mut Totals, visit @ (bucket, ranges): Visit<K>) -> usize {
         let (is_whole, mut read, mut totals) =
             (ranges[0].covers(self.grid.fanout.keys(bucket)), self.rows_to_total(visit), Totals::default());
-        if let (Source::Filling(creation), true) = (self.source(bucket), is_whole) {
+        if let (Held::Filling(creation), true) = (self.source(bucket), is_whole) {
             creation.add_totals(simd, bucket, &mut totals);
         } else if let Some(pieces) =
             self.pieces_or_runs::<false>(bucket, |keys, _| add_totals(simd, keys, ranges, &mut totals))
         {
             read = ranges.iter().map(|&range| pieces.add_totals(simd, range, &mut totals)).sum();
         }
-        if let (Source::Full(buckets), true) = (self.source(bucket), is_whole) {
+        if let (Held::Full(buckets), true) = (self.source(bucket), is_whole) {
             buckets.totals(bucket).get_or_init(|| totals);
         }
         all.merge(totals);

@@ -7,27 +7,27 @@
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Run};
 
 use super::found::Found;
-use super::source::Source;
+use super::segments::Segments;
 use super::{Method, Start, Started, Tools, cracking, full};
 use crate::workers::Padded;
 use crate::{PieceView, Status};
 
-pub(crate) fn crack<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn crack<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools, cracking::standard::crack)
 }
 
-pub(crate) fn coarse<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn coarse<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools, cracking::coarse::start)
 }
 
-pub(crate) fn sort<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn sort<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools, full::partitioned)
 }
 
 struct Chunked<K>(Vec<Box<dyn Method<K>>>);
 
 /// Each chunk is allocated and first touched by the thread that will use it.
-fn start<K: Key>(source: &Source<K>, tools: Tools, start_chunk: Start<K>) -> Started<K> {
+fn start<K: Key>(source: &Segments<K>, tools: Tools, start_chunk: Start<K>) -> Started<K> {
     let mut chunks = source.chunks(tools.workers.threads());
     let started =
         tools.workers.map_at_home(&mut chunks, |chunk| tools.alone(|tools| start_chunk(chunk, tools)));

@@ -6,12 +6,12 @@ use super::bounds::{Bounds, Order, Piece, pivots};
 use super::found::Found;
 use crate::{PieceView, Status, Workers};
 
-pub(crate) struct Column<K: Key, S = Pairs<K>> {
+pub(crate) struct CrackerColumn<K: Key, S = Pairs<K>> {
     pub(crate) storage: S,
     pub(crate) bounds: Bounds<K>,
 }
 
-impl<K: Key, S: Storage<K>> Column<K, S> {
+impl<K: Key, S: Storage<K>> CrackerColumn<K, S> {
     /// One unsorted piece.
     pub(crate) fn new(storage: S, domain: KeyRange<K>) -> Self {
         Self { bounds: Bounds::new(domain, storage.run().len()), storage }
@@ -45,7 +45,7 @@ impl<K: Key, S: Storage<K>> Column<K, S> {
         }
     }
 
-    /// As [`Column::crack_ends`], but in three where both ends cut one piece.
+    /// As [`CrackerColumn::crack_ends`], but in three where both ends cut one piece.
     pub(crate) fn crack_range(&mut self, range: KeyRange<K>, min_rows: usize, cracker: Cracker) {
         if let (Some(piece), Some(past)) = (self.bounds.cut_by(range.low), range.high.next())
             && piece.is_cut_by(past)

@@ -11,45 +11,45 @@
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Pairs, Storage, comparison_sort, radix_sort};
 use parking_lot::Mutex;
 
-use super::column::Column;
+use super::column::CrackerColumn;
 use super::cracking::coarse::COARSE_BITS;
 use super::found::Found;
-use super::source::Source;
+use super::segments::Segments;
 use super::tree::Tree;
 use super::{Method, Started, Tools};
 use crate::{PieceView, Status, Workers};
 
-pub(crate) fn sort<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn sort<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     let mut pairs = tools.alone(|tools| source.copied(tools.workers))?.storage;
     comparison_sort(pairs.run_mut())?;
     Ok(Box::new(Sorted { pairs, tree: None }))
 }
 
-pub(crate) fn radix<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn radix<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     Ok(Box::new(Sorted { pairs: radix_sorted(source, tools)?, tree: None }))
 }
 
-pub(crate) fn btree<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn btree<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     let (pairs, mut tree) = (radix_sorted(source, tools)?, Tree::new(source.rows()));
     tree.load(pairs.run().keys, usize::MAX);
     Ok(Box::new(Sorted { pairs, tree: Some(tree) }))
 }
 
-pub(crate) fn partitioned<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn partitioned<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     Ok(Box::new(Sorted { pairs: sorted_in_parallel(source, tools.workers)?, tree: None }))
 }
 
-fn radix_sorted<K: Key>(source: &Source<K>, tools: Tools) -> Result<Pairs<K>, OutOfMemory> {
+fn radix_sorted<K: Key>(source: &Segments<K>, tools: Tools) -> Result<Pairs<K>, OutOfMemory> {
     let mut pairs = tools.alone(|tools| source.copied(tools.workers))?.storage;
     radix_sort(pairs.run_mut(), source.domain);
     Ok(pairs)
 }
 
 pub(crate) fn sorted_in_parallel<K: Key>(
-    source: &Source<K>,
+    source: &Segments<K>,
     workers: &Workers,
 ) -> Result<Pairs<K>, OutOfMemory> {
-    let Column { mut storage, bounds } = source.partitioned(COARSE_BITS, workers)?;
+    let CrackerColumn { mut storage, bounds } = source.partitioned(COARSE_BITS, workers)?;
     let mut rest = storage.run_mut();
     let tasks: Vec<_> = bounds
         .pieces(bounds.domain)

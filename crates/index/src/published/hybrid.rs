@@ -7,10 +7,10 @@
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Pairs, Radix, Storage, radix_sort};
 
 use super::bounds::{Order, Piece, cracking_status};
-use super::column::Column;
+use super::column::CrackerColumn;
 use super::found::Found;
+use super::segments::Segments;
 use super::serial::Serial;
-use super::source::Source;
 use super::stretches::Stretches;
 use super::{Started, Tools};
 use crate::{PieceView, Status};
@@ -30,15 +30,15 @@ enum Initial {
     Sorted,
 }
 
-pub(crate) fn crack_sort<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn crack_sort<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools, Initial::Cracked)
 }
 
-pub(crate) fn radix_then_sort<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn radix_then_sort<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools, Initial::Clustered)
 }
 
-pub(crate) fn sort_sort<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn sort_sort<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools, Initial::Sorted)
 }
 
@@ -46,7 +46,7 @@ struct Hybrid<K: Key> {
     kind: Initial,
     domain: KeyRange<K>,
     /// Dropped once all their rows have moved.
-    initial: Vec<Column<K>>,
+    initial: Vec<CrackerColumn<K>>,
     /// The final partition: a sorted run for each range that has moved.
     runs: Stretches<K, Pairs<K>>,
     /// Room for the rows that have not.
@@ -56,9 +56,9 @@ struct Hybrid<K: Key> {
     swept: usize,
 }
 
-fn start<K: Key>(source: &Source<K>, tools: Tools, kind: Initial) -> Started<K> {
+fn start<K: Key>(source: &Segments<K>, tools: Tools, kind: Initial) -> Started<K> {
     let (rows, domain) = (source.rows(), source.domain);
-    let prepare = |chunk: &Source<K>, tools: Tools| match kind {
+    let prepare = |chunk: &Segments<K>, tools: Tools| match kind {
         Initial::Clustered => chunk.partitioned(CLUSTER_BITS, tools.workers),
         _ => chunk.copied(tools.workers).map(|mut column| {
             if kind == Initial::Sorted {
@@ -89,7 +89,7 @@ impl<K: Key> Hybrid<K> {
         }
         for gap in self.runs.gaps(range) {
             self.initial.iter_mut().for_each(|column| column.crack_range(gap, 0, tools.cracker()));
-            let taken = |column: &Column<K>| {
+            let taken = |column: &CrackerColumn<K>| {
                 column.bounds.pieces(gap).filter(|piece| piece.rows() > 0).cloned().collect::<Vec<_>>()
             };
             let taken: Vec<_> = self.initial.iter().map(taken).collect();

@@ -14,20 +14,20 @@ use std::sync::{Arc, RwLock};
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Pairs, Storage};
 
 use super::bounds::{Piece, cracking_status, pivots, random_pivots};
-use super::column::Column;
+use super::column::CrackerColumn;
 use super::cracking::coarse::COARSE_BITS;
 use super::found::Found;
-use super::source::Source;
+use super::segments::Segments;
 use super::{Method, Started, Tools};
 use crate::{PieceView, Status};
 
 const UNPOISONED: &str = "no other query has panicked in this piece";
 
-pub(crate) fn crack<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn crack<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     Ok(Box::new(Latched::new(source.copied(tools.workers)?)))
 }
 
-pub(crate) fn coarse<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn coarse<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     Ok(Box::new(Latched::new(source.partitioned(COARSE_BITS, tools.workers)?)))
 }
 
@@ -46,7 +46,7 @@ struct Latched<K: Key> {
 }
 
 impl<K: Key> Latched<K> {
-    fn new(Column { mut storage, bounds }: Column<K>) -> Self {
+    fn new(CrackerColumn { mut storage, bounds }: CrackerColumn<K>) -> Self {
         let latched = Self {
             index: Default::default(),
             domain: bounds.domain,

@@ -14,8 +14,8 @@ pub(crate) mod hybrid;
 pub(crate) mod latched;
 pub(crate) mod progressive;
 mod ripple;
+pub(crate) mod segments;
 pub(crate) mod serial;
-pub(crate) mod source;
 pub(crate) mod stretches;
 mod tree;
 
@@ -27,7 +27,7 @@ use knapdb_kernels::{Cracker, Key, KeyRange, OutOfMemory, RowId, Run};
 use parking_lot::{Mutex, RwLock};
 
 use self::found::Found;
-use self::source::Source;
+use self::segments::Segments;
 use crate::budget::ScanCost;
 use crate::scan::{Remainder, Scan};
 use crate::{Aggregates, Keys, Options, PieceView, Query, RangeIndex, State, Status, Wanted, Workers};
@@ -76,7 +76,7 @@ pub(crate) trait Method<K: Key>: Send + Sync {
 
 pub(crate) type Started<K> = Result<Box<dyn Method<K>>, OutOfMemory>;
 /// Does what an algorithm does before its first query.
-pub(crate) type Start<K> = fn(&Source<K>, Tools) -> Started<K>;
+pub(crate) type Start<K> = fn(&Segments<K>, Tools) -> Started<K>;
 
 pub(crate) struct Published<K: Key> {
     column: Scan<K>,
@@ -138,7 +138,7 @@ impl<K: Key> Published<K> {
         if self.method.get().is_none() {
             let _starting = self.starting.lock();
             if self.method.get().is_none() && !self.is_broken() {
-                let method = (self.start)(&Source::new(&self.column.keys, self.domain), tools)?;
+                let method = (self.start)(&Segments::new(&self.column.keys, self.domain), tools)?;
                 self.method.get_or_init(|| method);
             }
         }

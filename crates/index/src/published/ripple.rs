@@ -18,8 +18,8 @@ use std::sync::Arc;
 use knapdb_kernels::{Key, KeyRange, RowId, Run, RunMut, Storage};
 
 use super::bounds::{Order, Piece};
-use super::column::Column;
-use super::source::Source;
+use super::column::CrackerColumn;
+use super::segments::Segments;
 use crate::{Deleted, Keys};
 
 /// An entry of a set, with its share of a node.
@@ -38,7 +38,7 @@ pub(super) struct Pending<K> {
 }
 
 impl<K: Key> Pending<K> {
-    pub(super) fn new(source: &Source<K>) -> Self {
+    pub(super) fn new(source: &Segments<K>) -> Self {
         let (deleted, deletes, inserts, holes) = Default::default();
         Self {
             keys: Arc::clone(source.keys),
@@ -82,7 +82,7 @@ impl<K: Key> Pending<K> {
 
     /// Leaves the pieces that `range` reaches into side by side and up to date. Only inserts for
     /// which the column has no room stay pending.
-    pub(super) fn merge<S: Storage<K>>(&mut self, column: &mut Column<K, S>, range: KeyRange<K>) {
+    pub(super) fn merge<S: Storage<K>>(&mut self, column: &mut CrackerColumn<K, S>, range: KeyRange<K>) {
         let Some(range) = range.intersect(column.bounds.domain).filter(|_| self.bytes() > 0) else { return };
         let hull =
             KeyRange::new(column.bounds.piece(range.low).keys.low, column.bounds.piece(range.high).keys.high);
@@ -135,12 +135,12 @@ impl<K: Key> Pending<K> {
     /// column goes, and returns where the first starts.
     fn make_room<S: Storage<K>>(
         &mut self,
-        column: &mut Column<K, S>,
+        column: &mut CrackerColumn<K, S>,
         hull: KeyRange<K>,
         wanted: usize,
     ) -> usize {
         let len = column.storage.run().len();
-        let after = |keys: KeyRange<K>, column: &Column<K, S>| {
+        let after = |keys: KeyRange<K>, column: &CrackerColumn<K, S>| {
             (keys.high < column.bounds.domain.high)
                 .then(|| column.bounds.piece(keys.high.wrapping_add(K::truncate(1))).clone())
         };

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use knapdb_kernels::{CrackKernel, Key, KeyRange, OutOfMemory, RowId, Simd};
 
 use crate::published::Tools;
-use crate::published::source::Source;
+use crate::published::segments::Segments;
 use crate::{Keys, Options, Workers};
 
 /// A way to reconstruct tuples.
@@ -75,7 +75,7 @@ impl Reconstruction {
         kernel: CrackKernel,
         workers: &'a Workers,
     ) -> Result<Box<dyn Projector<K> + 'a>, OutOfMemory> {
-        let source = Source::new(keys, keys.domain().unwrap_or(KeyRange::ALL));
+        let source = Segments::new(keys, keys.domain().unwrap_or(KeyRange::ALL));
         let table = Table {
             source,
             attributes,
@@ -106,7 +106,7 @@ pub trait Projector<K> {
 
 #[derive(Clone)]
 struct Table<'a, K> {
-    source: Source<'a, K>,
+    source: Segments<'a, K>,
     attributes: &'a [&'a [u32]],
     tools: Tools<'a>,
 }

@@ -7,12 +7,12 @@
 use knapdb_kernels::{HugeBuffer, Key, KeyRange, OutOfMemory, RowId, Storage};
 
 use super::{Projector, Table};
-use crate::published::column::Column;
+use crate::published::column::CrackerColumn;
 use crate::published::cracking::coarse::COARSE_BITS;
 
 pub(super) struct ByRowId<'a, K: Key> {
     table: Table<'a, K>,
-    column: Column<K>,
+    column: CrackerColumn<K>,
     /// The partitioned attributes, if there are any. The column's row ids then point into these.
     nearby: Vec<HugeBuffer<u32>>,
 }

@@ -13,9 +13,9 @@ use std::collections::btree_map::Entry;
 use knapdb_kernels::{Cracker, Key, KeyRange, OutOfMemory, Pairs, Storage};
 
 use super::{Projector, Table, fetch, sum};
-use crate::published::column::Column;
+use crate::published::column::CrackerColumn;
 use crate::published::cracking::coarse::COARSE_BITS;
-use crate::published::source::Source;
+use crate::published::segments::Segments;
 use crate::published::stretches::Stretches;
 use crate::workers::Padded;
 
@@ -23,7 +23,7 @@ use crate::workers::Padded;
 struct Maps<K: Key> {
     tape: Vec<KeyRange<K>>,
     /// By attribute, each with how much of the tape it has replayed.
-    maps: BTreeMap<usize, (Column<K>, usize)>,
+    maps: BTreeMap<usize, (CrackerColumn<K>, usize)>,
 }
 
 impl<K: Key> Maps<K> {
@@ -36,7 +36,7 @@ impl<K: Key> Maps<K> {
         &mut self,
         (range, attributes): (KeyRange<K>, &[usize]),
         cracker: Cracker,
-        make: impl Fn(usize) -> Result<Column<K>, OutOfMemory>,
+        make: impl Fn(usize) -> Result<CrackerColumn<K>, OutOfMemory>,
         sums: &mut [u64],
     ) -> Result<(), OutOfMemory> {
         if self.tape.last() != Some(&range) {
@@ -61,7 +61,7 @@ impl<K: Key> Maps<K> {
 
 pub(super) struct Sideways<'a, K: Key> {
     table: Table<'a, K>,
-    chunks: Vec<Padded<(Source<'a, K>, Maps<K>)>>,
+    chunks: Vec<Padded<(Segments<'a, K>, Maps<K>)>>,
     is_coarse: bool,
 }
 
@@ -102,7 +102,7 @@ impl<K: Key> Projector<K> for Sideways<'_, K> {
 pub(super) struct Partial<'a, K: Key> {
     table: Table<'a, K>,
     /// Keys and row ids. It is never cracked within an area, so all maps of an area start alike.
-    chunk_map: Column<K>,
+    chunk_map: CrackerColumn<K>,
     areas: Stretches<K, Maps<K>>,
 }
 
@@ -129,7 +129,7 @@ impl<K: Key> Projector<K> for Partial<'_, K> {
                 let mut map = Pairs::zeroed(run.len())?;
                 map.run_mut().keys.copy_from_slice(run.keys);
                 fetch(self.table.attributes[attribute], run.rows, map.run_mut().rows);
-                Ok(Column::new(map, *area))
+                Ok(CrackerColumn::new(map, *area))
             };
             maps.add_sums((range.intersect(*area).unwrap_or(range), attributes), cracker, make, &mut sums)?;
         }

@@ -74,7 +74,7 @@ impl Avx2 {
 impl Vector<u32> for Avx2 {
     const LANES: usize = 8;
     type Keys = __m256i;
-    type Rows = __m256i;
+    type RowIds = __m256i;
     type Mask = __m256i;
 
     operations! {
@@ -108,7 +108,7 @@ impl Vector<u32> for Avx2 {
 impl Vector<u64> for Avx2 {
     const LANES: usize = 4;
     type Keys = __m256i;
-    type Rows = __m128i;
+    type RowIds = __m128i;
     type Mask = __m256i;
 
     operations! {

@@ -46,7 +46,7 @@ macro_rules! part {
 impl Vector<u32> for Avx512 {
     const LANES: usize = 16;
     type Keys = __m512i;
-    type Rows = __m512i;
+    type RowIds = __m512i;
     type Mask = __mmask16;
 
     operations! {
@@ -78,7 +78,7 @@ impl Vector<u32> for Avx512 {
 impl Vector<u64> for Avx512 {
     const LANES: usize = 8;
     type Keys = __m512i;
-    type Rows = __m256i;
+    type RowIds = __m256i;
     type Mask = __mmask8;
 
     operations! {

@@ -28,7 +28,7 @@ pub trait Vector<K: Key>: Copy {
     const LANES: usize;
     type Keys: Copy;
     /// One row id for each lane.
-    type Rows: Copy;
+    type RowIds: Copy;
     type Mask: Copy;
 
     fn splat(self, key: K) -> Self::Keys;
@@ -52,7 +52,7 @@ pub trait Vector<K: Key>: Copy {
 
     /// # Safety
     /// `LANES` row ids are readable at `from`.
-    unsafe fn load_rows(self, from: *const RowId) -> Self::Rows;
+    unsafe fn load_rows(self, from: *const RowId) -> Self::RowIds;
 
     /// # Safety
     /// `LANES` keys are writable at `to`.
@@ -68,7 +68,7 @@ pub trait Vector<K: Key>: Copy {
     ///
     /// # Safety
     /// `LANES` row ids are writable at `to`.
-    unsafe fn pack_rows(self, picked: u32, rows: Self::Rows, to: *mut RowId);
+    unsafe fn pack_rows(self, picked: u32, rows: Self::RowIds, to: *mut RowId);
 
     /// Writes the picked keys starting at `left`, and the others ending at `right_end`. The rest
     /// of both windows holds anything afterwards.
@@ -82,7 +82,7 @@ pub trait Vector<K: Key>: Copy {
     ///
     /// # Safety
     /// As for [`Vector::part_keys`].
-    unsafe fn part_rows(self, picked: u32, rows: Self::Rows, left: *mut RowId, right_end: *mut RowId);
+    unsafe fn part_rows(self, picked: u32, rows: Self::RowIds, left: *mut RowId, right_end: *mut RowId);
 
     /// Copies a cache line past the cache.
     ///
@@ -100,7 +100,7 @@ pub trait Vector<K: Key>: Copy {
 
     /// The first `LANES` row ids of a slice.
     #[inline(always)]
-    fn read_rows(self, rows: &[RowId]) -> Self::Rows {
+    fn read_rows(self, rows: &[RowId]) -> Self::RowIds {
         // SAFETY: the slicing checks that `LANES` row ids are there.
         unsafe { self.load_rows(rows[..Self::LANES].as_ptr()) }
     }

@@ -11,7 +11,7 @@ pub(crate) struct Portable;
 impl<K: Key> Vector<K> for Portable {
     const LANES: usize = 1;
     type Keys = K;
-    type Rows = RowId;
+    type RowIds = RowId;
     type Mask = bool;
 
     #[inline(always)]

@@ -64,7 +64,7 @@ trait Codec: Send + Sync {
     }
 }
 
-pub(crate) struct Column {
+pub(crate) struct KeyedColumn {
     codec: Box<dyn Codec>,
     segments: Arc<[Arc<Segment>]>,
     position: usize,
@@ -84,7 +84,7 @@ struct Sample {
     drawn: usize,
 }
 
-impl Column {
+impl KeyedColumn {
     /// Column `position` of `segments`, unless its type has no keys.
     pub(crate) fn new(segments: &Arc<[Arc<Segment>]>, position: usize) -> Option<Self> {
         let extents = || segments.iter().map(|segment| segment.extent(position));
@@ -230,7 +230,7 @@ pub(crate) fn cast_ranges<K: Key>(ranges: &[KeyRange<u64>]) -> Vec<KeyRange<K>> 
 
 macro_rules! impl_keys {
     ($key:ty, $read:ident) => {
-        impl Keys<$key> for Column {
+        impl Keys<$key> for KeyedColumn {
             fn segments(&self) -> &[SegmentInfo] {
                 &self.infos
             }

@@ -7,7 +7,7 @@ use knapdb_kernels::{Mask, RowId, Simd};
 
 use super::covered::Covered;
 use super::filters::{Filters, Masks, Verdict};
-use super::{Filter, Report, Run};
+use super::{Asking, Filter, Report};
 use crate::index::ColumnIndex;
 use crate::measure::ColumnMeasure;
 use crate::{Error, Indexer, Point, Snapshot, Stat, Total};
@@ -46,10 +46,10 @@ impl Snapshot {
             if aggregate.stat() == Stat::Count { Total::Integer(0) } else { Total::Null }
         };
         let mut totals: Vec<_> = aggregates.iter().map(of_nothing).collect();
-        let (outcome, report) = Run::with(self, indexer, |run| {
+        let (outcome, report) = Asking::with(self, indexer, |run| {
             for live in &self.shards {
                 let own = Filters::new(live, filters)?;
-                let mut plan = Plan::new(&own, run);
+                let mut plan = Route::new(&own, run);
                 let is_summarised = plan.index.is_some() || filters.is_empty();
                 let fetched =
                     || aggregates.iter().filter_map(|aggregate| aggregate.column()).collect::<Vec<_>>();
@@ -83,7 +83,7 @@ fn combine(totals: &mut [Total], aggregates: &[Aggregate], others: impl IntoIter
 
 impl Covered {
     fn totals(&self, aggregates: &[Aggregate], simd: Simd) -> Result<Vec<Total>, Error> {
-        let mut plan = Plan::scanning(&self.filters);
+        let mut plan = Route::scanning(&self.filters);
         let own = aggregates.iter().map(|&aggregate| match aggregate {
             Aggregate::Of(column, stat) => Aggregate::Of(self.position(column), stat),
             Aggregate::Rows => Aggregate::Rows,
@@ -96,7 +96,7 @@ impl Covered {
 }
 
 /// How one shard's aggregates are found.
-struct Plan<'a> {
+struct Route<'a> {
     filters: &'a Filters,
     /// The index of the only filter, if its keys settle that filter: it can use its summaries.
     index: Option<Arc<ColumnIndex>>,
@@ -110,13 +110,13 @@ struct Plan<'a> {
 
 /// Where an aggregate is found in a shard's answer. A `count` names the measure that counts the
 /// values, if some may be NULL.
-enum Source {
+enum Whence {
     Count { count: Option<usize> },
     Key { stat: Stat, least: i128 },
     Measure { at: usize, measure: ColumnMeasure, count: Option<usize> },
 }
 
-impl<'a> Plan<'a> {
+impl<'a> Route<'a> {
     fn scanning(filters: &'a Filters) -> Self {
         Self {
             filters,
@@ -128,7 +128,7 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn new(filters: &'a Filters, run: &Run) -> Self {
+    fn new(filters: &'a Filters, run: &Asking) -> Self {
         let mut plan = Self::scanning(filters);
         if let [only] = &filters.filters[..]
             && only.recheck.is_none()
@@ -154,20 +154,20 @@ impl<'a> Plan<'a> {
         Ok((at, measure))
     }
 
-    fn source(&mut self, aggregate: Aggregate) -> Result<Source, Error> {
-        let Aggregate::Of(column, stat) = aggregate else { return Ok(Source::Count { count: None }) };
+    fn source(&mut self, aggregate: Aggregate) -> Result<Whence, Error> {
+        let Aggregate::Of(column, stat) = aggregate else { return Ok(Whence::Count { count: None }) };
         let is_filtered = self.filters.filters.iter().any(|filter| filter.position == column);
         let has_nulls = !is_filtered && self.filters.live.shard.nulls(column) > 0;
         let count = if has_nulls { Some(self.add(column, Stat::Count)?.0) } else { None };
         Ok(match self.key_column {
-            _ if stat == Stat::Count => Source::Count { count },
+            _ if stat == Stat::Count => Whence::Count { count },
             Some((key_column, least)) if key_column == column => {
                 self.key_totals = true;
-                Source::Key { stat, least }
+                Whence::Key { stat, least }
             }
             _ => {
                 let (at, measure) = self.add(column, stat)?;
-                Source::Measure { at, measure, count }
+                Whence::Measure { at, measure, count }
             }
         })
     }
@@ -182,7 +182,7 @@ impl<'a> Plan<'a> {
         totals: &mut [Total],
         aggregates: &[Aggregate],
         found: Option<&[RowId]>,
-        run: &mut Run,
+        run: &mut Asking,
     ) -> Result<(), Error> {
         let sources =
             aggregates.iter().map(|&aggregate| self.source(aggregate)).collect::<Result<Vec<_>, _>>()?;
@@ -258,7 +258,7 @@ fn whole_segment(filters: &Filters, segment: usize, wanted: Wanted, simd: Simd) 
     Some(answer)
 }
 
-impl Source {
+impl Whence {
     fn total(&self, answer: &Aggregates) -> Total {
         let keys = answer.keys;
         let counted = |count: Option<usize>| match count.map(|at| answer.measures[at]) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use knapdb_kernels::RowId;
 
 use super::filters::{Filters, KeyFilter, Masks};
-use super::{Filter, Run};
+use super::{Asking, Filter};
 use crate::Error;
 use crate::cover::Part;
 use crate::shard::LiveShard;
@@ -43,7 +43,7 @@ impl Filters {
         &self,
         asked: &[Filter],
         fetched: &[usize],
-        run: &mut Run,
+        run: &mut Asking,
     ) -> Result<Option<Hits>, Error> {
         let (lead, index) = match (self.lead(run), self.filters.first()) {
             (Some((lead, index)), _) => (lead, Some(index)),
@@ -101,7 +101,7 @@ impl Filters {
 
 impl Hits {
     /// All of them, as rows of the shard.
-    pub(super) fn into_rows(mut self, run: &mut Run) -> Vec<RowId> {
+    pub(super) fn into_rows(mut self, run: &mut Asking) -> Vec<RowId> {
         let (simd, mut masks) = (run.query.workers.simd(), Masks::default());
         for Covered { part, filters } in &self.covered {
             let before = self.rows.len();
@@ -115,7 +115,7 @@ impl Hits {
     }
 }
 
-impl Run<'_> {
+impl Asking<'_> {
     /// Spends the budget of a query that reads so many columns on the cover of `lead`.
     fn build_cover(&mut self, lead: &KeyFilter, columns: usize) {
         let scan_ns =

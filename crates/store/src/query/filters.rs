@@ -6,7 +6,7 @@ use knapdb_index::{Overlap, Query, holds};
 use knapdb_kernels::{KeyRange, Mask, RowId, Simd};
 
 use super::order::into_table_order;
-use super::{Filter, Run};
+use super::{Asking, Filter};
 use crate::index::ColumnIndex;
 use crate::shard::LiveShard;
 use crate::slot::Slot;
@@ -155,7 +155,7 @@ impl Filters {
     }
 
     /// The most selective filter that has or deserves an index, with that index.
-    pub(super) fn lead(&self, run: &Run) -> Option<(&KeyFilter, Arc<ColumnIndex>)> {
+    pub(super) fn lead(&self, run: &Asking) -> Option<(&KeyFilter, Arc<ColumnIndex>)> {
         for filter in
             self.filters.iter().filter(|filter| run.is_forced() || filter.is_selective(self.filters.len()))
         {
@@ -174,7 +174,7 @@ impl Filters {
         &self,
         (lead, index): (&KeyFilter, &ColumnIndex),
         ranges: &[KeyRange<u64>],
-        run: &mut Run,
+        run: &mut Asking,
     ) -> Vec<RowId> {
         let mut rows = run.ask(self, lead, index, |query| index.select(ranges, query));
         if lead.recheck.is_some() {
@@ -188,7 +188,7 @@ impl Filters {
     }
 
     /// The rows that pass, in table order.
-    pub(super) fn rows(&self, run: &mut Run) -> Vec<RowId> {
+    pub(super) fn rows(&self, run: &mut Asking) -> Vec<RowId> {
         let Some((lead, index)) = self.lead(run) else { return self.scanned_rows(run) };
         into_table_order(
             run.query.workers.simd(),
@@ -198,7 +198,7 @@ impl Filters {
     }
 
     /// As [`Filters::rows`], by a scan.
-    pub(super) fn scanned_rows(&self, run: &mut Run) -> Vec<RowId> {
+    pub(super) fn scanned_rows(&self, run: &mut Asking) -> Vec<RowId> {
         let (workers, simd) = (run.query.workers, run.query.workers.simd());
         let segments: Vec<_> = self.candidates().map(|(segment, _)| segment).collect();
         let found = workers.map(self.plan_scan(&segments, &mut run.query), &segments, |&segment| {

@@ -10,8 +10,8 @@ use knapdb_index::Folded;
 use knapdb_kernels::{RowId, Simd};
 
 use super::filters::{Filters, Masks};
-use super::{Aggregate, Filter, Report, Run};
-use crate::column::Column;
+use super::{Aggregate, Asking, Filter, Report};
+use crate::column::KeyedColumn;
 use crate::measure::ColumnMeasure;
 use crate::shard::Shard;
 use crate::{Error, Indexer, Point, Snapshot, Stat, Total};
@@ -30,11 +30,11 @@ pub type Group = (Total, Vec<Total>);
 
 /// A shard's columns, as one query needs them.
 struct Inputs {
-    key: Arc<Column>,
+    key: Arc<KeyedColumn>,
     measures: Vec<ColumnMeasure>,
 }
 
-enum Rows<'a> {
+enum Input<'a> {
     Found(&'a [RowId]),
     ToScan(&'a Filters, usize),
 }
@@ -99,7 +99,7 @@ impl Snapshot {
             .collect();
         let Some(first) = self.shards.first() else { return Ok(Default::default()) };
         let measures = Inputs::of(&first.shard, key, &stats, |column| column)?.measures;
-        let (all, report) = Run::with(self, indexer, |run| run.tally(filters, key, &stats));
+        let (all, report) = Asking::with(self, indexer, |run| run.tally(filters, key, &stats));
 
         let mut merged = BTreeMap::<_, (u64, Vec<Folded>)>::new();
         for tallies in all? {
@@ -129,7 +129,7 @@ impl Snapshot {
     }
 }
 
-impl Run<'_> {
+impl Asking<'_> {
     fn tally(
         &mut self,
         asked: &[Filter],
@@ -158,11 +158,11 @@ impl Run<'_> {
 
             let found = hits.as_ref().map_or(&[][..], |hits| &hits.rows);
             let (mut tasks, mut rows): (Vec<_>, _) =
-                (found.chunks(TASK_ROWS).map(|rows| (&inputs, Rows::Found(rows))).collect(), 0);
+                (found.chunks(TASK_ROWS).map(|rows| (&inputs, Input::Found(rows))).collect(), 0);
             for (filters, inputs) in scanned {
                 for (segment, _) in filters.candidates() {
                     rows += filters.live.shard.segments[segment].rows();
-                    tasks.push((inputs, Rows::ToScan(filters, segment)));
+                    tasks.push((inputs, Input::ToScan(filters, segment)));
                 }
             }
             self.query.rows_read += rows;
@@ -199,7 +199,7 @@ impl Inputs {
     }
 }
 
-impl Rows<'_> {
+impl Input<'_> {
     fn list<'a>(&'a self, simd: Simd, masks: &mut Masks, matching: &'a mut Vec<RowId>) -> &'a [RowId] {
         match *self {
             Self::Found(rows) => rows,

@@ -47,7 +47,7 @@ pub struct Report {
 }
 
 /// One query as it runs.
-struct Run<'a> {
+struct Asking<'a> {
     indexer: &'a Indexer,
     context: &'a Context,
     snapshot: &'a Snapshot,
@@ -56,15 +56,15 @@ struct Run<'a> {
     index: Option<(usize, Strategy)>,
 }
 
-impl Run<'_> {
+impl Asking<'_> {
     /// Runs `work` as one query, under the settings in force.
-    fn with<R>(snapshot: &Snapshot, indexer: &Indexer, work: impl FnOnce(&mut Run) -> R) -> (R, Report) {
+    fn with<R>(snapshot: &Snapshot, indexer: &Indexer, work: impl FnOnce(&mut Asking) -> R) -> (R, Report) {
         let (context, _busy) = (indexer.context(), indexer.busy());
         let query = Query::new(&context.workers, context.settings.budget);
-        let mut run = Run { indexer, context: &context, snapshot, rows_covered: 0, query, index: None };
+        let mut run = Asking { indexer, context: &context, snapshot, rows_covered: 0, query, index: None };
         indexer.tick();
         let result = work(&mut run);
-        let Run { index, rows_covered, query, .. } = run;
+        let Asking { index, rows_covered, query, .. } = run;
         (result, Report { index, rows_read: query.rows_read, rows_covered, indexing: query.indexing })
     }
 

@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 use knapdb_kernels::{Mask, RowId, Simd};
 
 use super::filters::{Filters, Masks, Verdict};
-use super::{Filter, Report, Run, Top, into_table_order};
+use super::{Asking, Filter, Report, Top, into_table_order};
 use crate::segment::{fetch, filtered};
 use crate::shard::Shard;
 use crate::snapshot::place;
@@ -40,18 +40,18 @@ pub struct Selection {
     simd: Simd,
     schema: SchemaRef,
     with_places: bool,
-    parts: Vec<Part>,
+    parts: Vec<Portion>,
 }
 
-struct Part {
+struct Portion {
     /// The number of the table's shard.
     number: usize,
     /// Where the rows' shard has each column.
     columns: Arc<[usize]>,
-    rows: Rows,
+    rows: Chosen,
 }
 
-enum Rows {
+enum Chosen {
     Found { shard: Arc<Shard>, rows: Arc<Vec<RowId>>, range: Range<usize> },
     ToScan { filters: Arc<Filters>, segment: usize, verdict: Verdict },
 }
@@ -70,7 +70,7 @@ impl Snapshot {
         let schema = if has_places { with_places(self.schema()) } else { Arc::clone(self.schema()) };
         let (schema, any_order) =
             (Arc::new(schema.project(request.columns)?), request.any_order && !has_places);
-        let (selection, report) = Run::with(self, indexer, |run| {
+        let (selection, report) = Asking::with(self, indexer, |run| {
             let mut selection = Selection {
                 simd: run.query.workers.simd(),
                 schema,
@@ -79,7 +79,7 @@ impl Snapshot {
             };
             for (number, live) in self.shards.iter().enumerate() {
                 let filters = Filters::new(live, request.filters)?;
-                let in_order = |rows, run: &Run| {
+                let in_order = |rows, run: &Asking| {
                     into_table_order(run.query.workers.simd(), rows, live.shard.segments.len())
                 };
                 let rows = match request.top {
@@ -118,7 +118,7 @@ impl Snapshot {
 }
 
 /// Whether to list all matching rows up front, and not to scan as the reader goes.
-fn is_worth_finding(filters: &Filters, limit: Option<usize>, run: &Run) -> bool {
+fn is_worth_finding(filters: &Filters, limit: Option<usize>, run: &Asking) -> bool {
     let Some(first) = filters.filters.first() else { return false };
     let look_up_cost = first.share() * first.slot.rows as f64 * LOOK_UP_COST_ROWS;
     let is_soon_done = limit.is_some_and(|limit| limit as f64 / filters.share() < look_up_cost);
@@ -135,20 +135,20 @@ impl Selection {
     ) {
         self.parts.extend((0..rows.len()).step_by(BATCH_ROWS).map(|start| {
             let range = start..rows.len().min(start + BATCH_ROWS);
-            Part {
+            Portion {
                 number,
                 columns: Arc::clone(columns),
-                rows: Rows::Found { shard: Arc::clone(shard), rows: Arc::clone(&rows), range },
+                rows: Chosen::Found { shard: Arc::clone(shard), rows: Arc::clone(&rows), range },
             }
         }));
     }
 
     fn add_scan(&mut self, number: usize, columns: &Arc<[usize]>, filters: Filters) {
         let filters = Arc::new(filters);
-        self.parts.extend(filters.candidates().map(|(segment, verdict)| Part {
+        self.parts.extend(filters.candidates().map(|(segment, verdict)| Portion {
             number,
             columns: Arc::clone(columns),
-            rows: Rows::ToScan { filters: Arc::clone(&filters), segment, verdict },
+            rows: Chosen::ToScan { filters: Arc::clone(&filters), segment, verdict },
         }));
     }
 
@@ -171,7 +171,7 @@ impl Selection {
     /// For a segment: the rows that pass, unless all do; how many it has; and into how many batches
     /// to cut it.
     fn prepare(&self, part: usize) -> (Option<Mask>, usize, usize) {
-        let &Rows::ToScan { ref filters, segment, verdict } = &self.parts[part].rows else {
+        let &Chosen::ToScan { ref filters, segment, verdict } = &self.parts[part].rows else {
             return (None, 0, 1);
         };
         let rows = filters.live.shard.segments[segment].rows();
@@ -190,7 +190,7 @@ impl Selection {
         mask: Option<&Mask>,
         slice: Range<usize>,
     ) -> Result<RecordBatch, ArrowError> {
-        let Part { number, columns, rows } = &self.parts[part];
+        let Portion { number, columns, rows } = &self.parts[part];
         let finish = |mut arrays: Vec<ArrayRef>, len: usize, rows: &[RowId]| {
             if self.with_places {
                 arrays.push(Arc::new(UInt64Array::from_iter_values(
@@ -204,11 +204,11 @@ impl Selection {
             )
         };
         match rows {
-            Rows::Found { shard, rows, range } => {
+            Chosen::Found { shard, rows, range } => {
                 let rows = &rows[range.clone()];
                 finish(fetch(&shard.segments, rows, columns)?, rows.len(), rows)
             }
-            &Rows::ToScan { ref filters, segment, .. } => {
+            &Chosen::ToScan { ref filters, segment, .. } => {
                 let (mut batch, mut rows) =
                     (filters.live.shard.segments[segment].batch.project(columns)?, Vec::new());
                 if let Some(mask) = mask {

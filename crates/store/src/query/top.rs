@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use knapdb_kernels::{KeyRange, RowId};
 
-use super::Run;
+use super::Asking;
 use super::filters::{Filters, KeyFilter, Masks};
 use crate::Error;
 
@@ -34,7 +34,7 @@ pub struct Top {
 
 impl Top {
     /// Rows of one shard that pass `filters` and include its first ones, in table order.
-    pub(super) fn rows_of(self, filters: &Filters, run: &mut Run) -> Result<Vec<RowId>, Error> {
+    pub(super) fn rows_of(self, filters: &Filters, run: &mut Asking) -> Result<Vec<RowId>, Error> {
         let slot = filters.live.shard.slot(self.column)?;
         let column = &slot.column;
         let (mut own, others): (Vec<_>, Vec<_>) =
@@ -58,7 +58,7 @@ impl Top {
         Ok(rows)
     }
 
-    fn enough_rows(self, own: &KeyFilter, others: &Filters, run: &mut Run) -> Vec<RowId> {
+    fn enough_rows(self, own: &KeyFilter, others: &Filters, run: &mut Asking) -> Vec<RowId> {
         let Some((first, last)) = own.ranges.first().zip(own.ranges.last()) else { return Vec::new() };
         let all = KeyRange::new(first.low, last.high);
         let mut share = (self.rows as f64 * MARGIN + SPARE_ROWS) / others.share() / others.live.rows() as f64;
@@ -107,7 +107,7 @@ impl Top {
         });
     }
 
-    fn null_rows(self, own: &KeyFilter, others: &Filters, run: &mut Run) -> Vec<RowId> {
+    fn null_rows(self, own: &KeyFilter, others: &Filters, run: &mut Asking) -> Vec<RowId> {
         let (simd, mut masks, mut rows) = (run.query.workers.simd(), Masks::default(), Vec::new());
         for (segment, _) in others.candidates() {
             let Some(valid) = own.slot.column.valid_rows(segment) else { continue };

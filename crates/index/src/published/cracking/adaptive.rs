@@ -9,8 +9,8 @@ use knapdb_kernels::{Key, KeyRange, Pairs, Radix};
 
 use super::Policy;
 use crate::published::bounds::Order;
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
 const FIRST_BITS: u32 = 10;
@@ -22,7 +22,7 @@ const SORT_BYTES: usize = 256 << 10;
 /// A first piece is split again if it is over this many times the mean.
 const SKEW_TOLERANCE: usize = 6;
 
-pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn start<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     let mut column = tools.alone(|tools| source.partitioned(FIRST_BITS, tools.workers))?;
     let most = SKEW_TOLERANCE * source.rows().div_ceil(Radix::new(source.domain, FIRST_BITS).buckets());
     let outsized: Vec<_> =
@@ -41,7 +41,7 @@ struct Adaptive {
 }
 
 impl<K: Key> Policy<K> for Adaptive {
-    fn reorganize(&mut self, column: &mut Column<K>, range: KeyRange<K>, _tools: Tools) {
+    fn reorganize(&mut self, column: &mut CrackerColumn<K>, range: KeyRange<K>, _tools: Tools) {
         if std::mem::take(&mut self.is_first_query) {
             return;
         }

@@ -9,15 +9,15 @@ use std::collections::{BinaryHeap, VecDeque};
 use knapdb_kernels::{Key, KeyRange, RunMut};
 
 use super::Policy;
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
 /// The cheapest of the published settings that still shortens later queries.
 const BUFFERED_QUERIES: usize = 10;
 const HEAP_ROWS: usize = 100_000;
 
-pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn start<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     super::start(source, tools.alone(|tools| source.copied(tools.workers))?, Buffered { queries: 0 })
 }
 
@@ -26,7 +26,7 @@ struct Buffered {
 }
 
 impl<K: Key> Policy<K> for Buffered {
-    fn reorganize(&mut self, column: &mut Column<K>, range: KeyRange<K>, tools: Tools) {
+    fn reorganize(&mut self, column: &mut CrackerColumn<K>, range: KeyRange<K>, tools: Tools) {
         self.queries += 1;
         column.crack_ends(range, tools.options.min_piece_rows, |run, pivot| {
             match self.queries <= BUFFERED_QUERIES {

@@ -17,8 +17,8 @@ use std::ops::Range;
 use knapdb_kernels::{Key, KeyRange, RunMut};
 
 use super::{Policy, start};
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
 /// A crack costs about as much as scanning this many times its rows.
@@ -26,11 +26,11 @@ const CRACK_COST_ROWS: usize = 4;
 /// Keys that are looked at to estimate how many are below the pivot.
 const SAMPLE_KEYS: usize = 1024;
 
-pub(crate) fn plain<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn plain<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, source.copied(tools.workers)?, Merging { is_refined: false })
 }
 
-pub(crate) fn refined<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn refined<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, source.copied(tools.workers)?, Merging { is_refined: true })
 }
 
@@ -41,7 +41,7 @@ struct Merging {
 impl<K: Key> Policy<K> for Merging {
     const IS_PARALLEL: bool = true;
 
-    fn reorganize(&mut self, column: &mut Column<K>, range: KeyRange<K>, tools: Tools) {
+    fn reorganize(&mut self, column: &mut CrackerColumn<K>, range: KeyRange<K>, tools: Tools) {
         column.crack_ends(range, tools.options.min_piece_rows, |run, pivot| {
             match tools.workers.threads_for(run.len() * CRACK_COST_ROWS) {
                 1 => tools.cracker().in_two(run, pivot),

@@ -11,11 +11,11 @@ pub(crate) mod stochastic;
 use knapdb_kernels::{Key, KeyRange, OutOfMemory, Pairs, Run, Storage};
 
 use super::bounds::random_pivots;
-use super::column::Column;
+use super::column::CrackerColumn;
 use super::found::Found;
 use super::ripple::Pending;
+use super::segments::Segments;
 use super::serial::Serial;
-use super::source::Source;
 use super::{Started, Tools};
 use crate::{PieceView, Status};
 
@@ -29,19 +29,19 @@ trait Policy<K: Key, S = Pairs<K>>: Send + 'static {
     /// Whether pieces may move. If not, deleted rows stay in them and are filtered out.
     const RIPPLES: bool = true;
 
-    fn reorganize(&mut self, column: &mut Column<K, S>, range: KeyRange<K>, tools: Tools);
+    fn reorganize(&mut self, column: &mut CrackerColumn<K, S>, range: KeyRange<K>, tools: Tools);
 }
 
 struct Cracking<K: Key, S, P> {
-    column: Column<K, S>,
+    column: CrackerColumn<K, S>,
     policy: P,
     pending: Pending<K>,
     rng: fastrand::Rng,
 }
 
 fn start<K: Key, S: Storage<K>>(
-    source: &Source<K>,
-    column: Column<K, S>,
+    source: &Segments<K>,
+    column: CrackerColumn<K, S>,
     policy: impl Policy<K, S>,
 ) -> Started<K> {
     Cracking {

@@ -11,8 +11,8 @@ use knapdb_kernels::{
 
 use super::Policy;
 use crate::published::bounds::Bounds;
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
 /// The published fan-outs: 128 at first, and then 32.
@@ -21,7 +21,7 @@ const LATER_BITS: u32 = 5;
 const SMALL_PAGE_ROWS: usize = 4096 / size_of::<RowId>();
 const HUGE_PAGE_ROWS: usize = HUGE_PAGE_BYTES / size_of::<RowId>();
 
-pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn start<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     let (radix, rows, simd) = (Radix::new(source.domain, FIRST_BITS), source.rows(), tools.workers.simd());
     // Each partition leaves a page partly empty, so a page is no larger than a partition.
     let page_rows = 1 << (rows >> FIRST_BITS).clamp(SMALL_PAGE_ROWS, HUGE_PAGE_ROWS).ilog2();
@@ -29,7 +29,7 @@ pub(crate) fn start<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
     source.for_each_run(simd, |run| partitioner.push(simd, run));
     let (pairs, ends) = partitioner.finish()?;
     let (mut partitions, mut column) =
-        (Bounds::new(source.domain, pairs.run().len()), Column::new(pairs, source.domain));
+        (Bounds::new(source.domain, pairs.run().len()), CrackerColumn::new(pairs, source.domain));
     partitions.add_buckets(radix, 0, &ends);
     column.bounds.add_buckets(radix, 0, &ends);
     super::start(source, column, Rewired { partitions, is_first_query: true })
@@ -45,7 +45,12 @@ struct Rewired<K> {
 impl<K: Key> Policy<K, RewiredPairs<K>> for Rewired<K> {
     const RIPPLES: bool = false;
 
-    fn reorganize(&mut self, column: &mut Column<K, RewiredPairs<K>>, range: KeyRange<K>, tools: Tools) {
+    fn reorganize(
+        &mut self,
+        column: &mut CrackerColumn<K, RewiredPairs<K>>,
+        range: KeyRange<K>,
+        tools: Tools,
+    ) {
         let mut ends = self.partitions.cut_by_ends(range);
         // It stops where more rows would be copied to fill pages than partitioned.
         ends.retain(|partition| {

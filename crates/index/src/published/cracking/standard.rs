@@ -6,18 +6,18 @@
 use knapdb_kernels::{Key, KeyRange};
 
 use super::{Policy, start};
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
-pub(crate) fn crack<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn crack<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     start(source, tools.alone(|tools| source.copied(tools.workers))?, Standard)
 }
 
 pub(super) struct Standard;
 
 impl<K: Key> Policy<K> for Standard {
-    fn reorganize(&mut self, column: &mut Column<K>, range: KeyRange<K>, tools: Tools) {
+    fn reorganize(&mut self, column: &mut CrackerColumn<K>, range: KeyRange<K>, tools: Tools) {
         column.crack_range(range, tools.options.min_piece_rows, tools.cracker());
     }
 }

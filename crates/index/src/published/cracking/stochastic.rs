@@ -9,8 +9,8 @@
 use knapdb_kernels::{Key, KeyRange, Pairs};
 
 use super::{Policy, start};
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
 /// A query may swap one row in this many of the column's. Its two pieces share those.
@@ -18,15 +18,15 @@ const SWAP_SHARE: usize = 10;
 /// A piece that fits the second-level cache is cracked whole.
 const CACHED_BYTES: usize = 256 << 10;
 
-pub(crate) fn plain<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn plain<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     with_cap(source, tools, None)
 }
 
-pub(crate) fn progressive<K: Key>(source: &Source<K>, tools: Tools) -> Started<K> {
+pub(crate) fn progressive<K: Key>(source: &Segments<K>, tools: Tools) -> Started<K> {
     with_cap(source, tools, Some(source.rows().div_ceil(SWAP_SHARE)))
 }
 
-fn with_cap<K: Key>(source: &Source<K>, tools: Tools, max_swaps: Option<usize>) -> Started<K> {
+fn with_cap<K: Key>(source: &Segments<K>, tools: Tools, max_swaps: Option<usize>) -> Started<K> {
     let policy = Stochastic { rng: fastrand::Rng::with_seed(1), max_swaps };
     start(source, tools.alone(|tools| source.copied(tools.workers))?, policy)
 }
@@ -37,7 +37,7 @@ struct Stochastic {
 }
 
 impl<K: Key> Policy<K> for Stochastic {
-    fn reorganize(&mut self, column: &mut Column<K>, range: KeyRange<K>, tools: Tools) {
+    fn reorganize(&mut self, column: &mut CrackerColumn<K>, range: KeyRange<K>, tools: Tools) {
         let mut ends = column.bounds.cut_by_ends(range);
         ends.retain(|piece| piece.rows() > tools.options.min_piece_rows);
         let max_swaps = self.max_swaps.map(|swaps| swaps.div_ceil(ends.len().max(1)));

@@ -8,13 +8,13 @@ use knapdb_kernels::{
     Chain, Cracker, Fanout, Key, KeyRange, OutOfMemory, Pairs, Partitioner, Pool, Rule, Run, RunMut, Simd,
 };
 
-use super::part::Part;
+use super::span::Span;
 use super::{Sorter, quicksort};
 use crate::Status;
 use crate::published::Started;
 use crate::published::bounds::{Order, Piece};
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 
 /// Copies up to `rows` rows of `chain` from position `done` on to the same positions of `place`,
 /// and returns how many.
@@ -56,9 +56,9 @@ pub(super) struct Policy<K> {
     pub(super) split: fn(KeyRange<K>) -> Option<Fanout<K>>,
 }
 
-pub(super) fn start<K: Key>(source: &Source<K>, fanout: Fanout<K>, policy: Policy<K>) -> Started<K> {
+pub(super) fn start<K: Key>(source: &Segments<K>, fanout: Fanout<K>, policy: Policy<K>) -> Started<K> {
     let (pool, mut column) =
-        (Pool::new(source.rows()), Column::new(Pairs::zeroed(source.rows())?, source.domain));
+        (Pool::new(source.rows()), CrackerColumn::new(Pairs::zeroed(source.rows())?, source.domain));
     column.bounds.put(Piece { order: Order::Absent, ..column.bounds.piece(K::MIN).clone() });
     let filling = Some(Filling::new(fanout, &pool));
     super::start(source, Buckets { policy, pool, column, waiting: BTreeMap::new(), filling, task: None })
@@ -87,7 +87,7 @@ struct Buckets<K: Key> {
     policy: Policy<K>,
     pool: Arc<Pool<K>>,
     /// The final array. A bucket's piece is absent until all its rows have been moved in.
-    column: Column<K>,
+    column: CrackerColumn<K>,
     /// The rows of the absent pieces, by first key.
     waiting: BTreeMap<K, Chain<K>>,
     /// The buckets that creation or the task is filling.
@@ -155,22 +155,22 @@ impl<K: Key> Sorter<K> for Buckets<K> {
         Ok(done)
     }
 
-    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Part<'a, K>>) -> bool {
+    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Span<'a, K>>) -> bool {
         let range = range.unwrap_or(KeyRange::ALL);
         let is_touched = |keys: KeyRange<K>| keys.intersect(range).is_some();
-        self.column.view(range, |piece| parts.push(Part::Piece(piece)));
+        self.column.view(range, |piece| parts.push(Span::Piece(piece)));
         for piece in self.column.bounds.pieces(range) {
-            parts.extend(self.waiting.get(&piece.keys.low).map(|chain| Part::Chain(piece.keys, chain, 0)));
+            parts.extend(self.waiting.get(&piece.keys.low).map(|chain| Span::Chain(piece.keys, chain, 0)));
         }
         if let Some(Task { piece, chain, done }) =
             self.task.as_ref().filter(|task| is_touched(task.piece.keys))
         {
             // A bucket that is being moved is read where it was until all of it has arrived.
-            parts.push(Part::Chain(piece.keys, chain, if self.filling.is_some() { *done } else { 0 }));
+            parts.push(Span::Chain(piece.keys, chain, if self.filling.is_some() { *done } else { 0 }));
         }
         if let Some(Filling { fanout, partitioner }) = &self.filling {
             let touched = (0..fanout.buckets()).filter(|&bucket| is_touched(fanout.keys(bucket)));
-            parts.extend(touched.map(|bucket| Part::Filling(fanout.keys(bucket), partitioner, bucket)));
+            parts.extend(touched.map(|bucket| Span::Filling(fanout.keys(bucket), partitioner, bucket)));
         }
         true
     }

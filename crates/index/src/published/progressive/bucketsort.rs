@@ -8,13 +8,13 @@ use knapdb_kernels::{Fanout, Key, Splitters};
 
 use super::BUCKET_BITS;
 use super::buckets::{self, Policy};
-use crate::published::source::Source;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 use crate::sample_rows;
 
 const SAMPLES_PER_BUCKET: usize = 32;
 
-pub(crate) fn start<K: Key>(source: &Source<K>, _tools: Tools) -> Started<K> {
+pub(crate) fn start<K: Key>(source: &Segments<K>, _tools: Tools) -> Started<K> {
     let rows = sample_rows(source.keys.segments(), SAMPLES_PER_BUCKET << BUCKET_BITS);
     let mut sample: Vec<_> = rows.into_iter().filter_map(|row| source.keys.get(row)).collect();
     sample.sort_unstable();

@@ -12,9 +12,9 @@ use knapdb_kernels::{
 };
 
 use super::buckets::{copy_partly, push_partly};
-use super::part::Part;
+use super::span::Span;
 use super::{BUCKET_BITS, Sorter};
-use crate::published::source::Source;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 use crate::{PieceView, Status};
 
@@ -22,7 +22,7 @@ const BUCKETS: usize = 1 << BUCKET_BITS;
 /// Reading a row from scattered blocks costs up to this many times what scanning it does.
 const BUCKET_READ_COST: usize = 8;
 
-pub(crate) fn start<K: Key>(source: &Source<K>, _tools: Tools) -> Started<K> {
+pub(crate) fn start<K: Key>(source: &Segments<K>, _tools: Tools) -> Started<K> {
     let used_bits = u64::BITS - source.domain.span().widen().leading_zeros();
     let mut lsd = Lsd {
         domain: source.domain,
@@ -103,21 +103,21 @@ impl<K: Key> Sorter<K> for Lsd<K> {
         Ok(done)
     }
 
-    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Part<'a, K>>) -> bool {
+    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Span<'a, K>>) -> bool {
         for ((place, chain), bucket) in self.old.iter().enumerate().zip(BUCKETS - self.old.len()..) {
             if self.can_hold(self.pass - 1, bucket, range) {
-                parts.push(Part::Chain(self.domain, chain, if place == 0 { self.taken } else { 0 }));
+                parts.push(Span::Chain(self.domain, chain, if place == 0 { self.taken } else { 0 }));
             }
         }
         let Some(new) = &self.new else {
             let run = self.sorted.run().slice(..self.moved);
-            parts.push(Part::Piece(PieceView { bounds: self.domain, is_sorted: true, run }));
+            parts.push(Span::Piece(PieceView { bounds: self.domain, is_sorted: true, run }));
             return true;
         };
         let touched = (0..BUCKETS).filter(|&bucket| self.can_hold(self.pass, bucket, range));
-        parts.extend(touched.map(|bucket| Part::Filling(self.domain, new, bucket)));
+        parts.extend(touched.map(|bucket| Span::Filling(self.domain, new, bucket)));
         let held = if self.pass == 0 { self.moved } else { self.sorted.run().len() };
-        parts.iter().map(Part::rows).sum::<usize>() <= held / BUCKET_READ_COST
+        parts.iter().map(Span::rows).sum::<usize>() <= held / BUCKET_READ_COST
     }
 
     fn status(&self) -> Status {

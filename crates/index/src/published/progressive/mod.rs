@@ -11,8 +11,8 @@ pub(crate) mod bucketsort;
 pub(crate) mod lsd;
 pub(crate) mod msd;
 mod pacing;
-mod part;
 pub(crate) mod quicksort;
+mod span;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,11 +21,11 @@ use knapdb_kernels::{Cracker, Key, KeyRange, OutOfMemory, Pairs, Run, Storage};
 
 use self::pacing::Allowance;
 pub use self::pacing::{Pacing, UnknownPacing};
-use self::part::Part;
+use self::span::Span;
 use super::found::Found;
 use super::full::Sorted;
+use super::segments::Segments;
 use super::serial::Serial;
-use super::source::Source;
 use super::tree::Tree;
 use super::{Method, Started, Tools};
 use crate::budget::Cost;
@@ -53,7 +53,7 @@ trait Sorter<K: Key>: Send + 'static {
     fn refine(&mut self, queried: K, rows: usize, cracker: Cracker) -> Result<usize, OutOfMemory>;
 
     /// Appends the parts that can hold keys of `range`, or all. False if it is better to scan the column.
-    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Part<'a, K>>) -> bool;
+    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Span<'a, K>>) -> bool;
 
     /// The share of refinement that is done, and its pieces and bytes.
     fn status(&self) -> Status;
@@ -80,7 +80,7 @@ struct Progressive<K: Key, S> {
     selectivity: f64,
 }
 
-fn start<K: Key>(source: &Source<K>, sorter: impl Sorter<K>) -> Started<K> {
+fn start<K: Key>(source: &Segments<K>, sorter: impl Sorter<K>) -> Started<K> {
     Progressive {
         keys: Arc::clone(source.keys),
         domain: source.domain,
@@ -111,7 +111,7 @@ impl<K: Key, S: Sorter<K>> Progressive<K, S> {
     fn work(&mut self, queried: K, rows: usize, cracker: Cracker) -> Result<usize, OutOfMemory> {
         match &mut self.phase {
             Phase::Sorting(sorter, frontier) if *frontier < self.keys.segments().len() => {
-                let mut source = Source::new(&self.keys, self.domain);
+                let mut source = Segments::new(&self.keys, self.domain);
                 source.segments = *frontier..*frontier + 1;
                 sorter.reserve(source.rows())?;
                 source.for_each_run(cracker.simd, |run| sorter.add(run, cracker));
@@ -159,7 +159,7 @@ impl<K: Key, S: Sorter<K>> Serial<K> for Progressive<K, S> {
         if !sorter.parts(Some(hull.intersect(self.domain)?), &mut parts) {
             return Some(0);
         }
-        part::read(parts, ranges, tools.workers, found);
+        span::read(parts, ranges, tools.workers, found);
         self.selectivity = found.totals.count as f64 / self.rows as f64;
         Some(frontier)
     }

@@ -8,10 +8,10 @@ use knapdb_kernels::{Fanout, Key, KeyRange, Radix};
 
 use super::BUCKET_BITS;
 use super::buckets::{self, Policy};
-use crate::published::source::Source;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 
-pub(crate) fn start<K: Key>(source: &Source<K>, _tools: Tools) -> Started<K> {
+pub(crate) fn start<K: Key>(source: &Segments<K>, _tools: Tools) -> Started<K> {
     buckets::start(
         source,
         top_bits(source.domain),

@@ -9,18 +9,18 @@ use std::ops::Range;
 use knapdb_kernels::{Cracker, Key, KeyRange, OutOfMemory, Pairs, Run, Storage, comparison_sort};
 
 use super::Sorter;
-use super::part::Part;
+use super::span::Span;
 use crate::published::bounds::Piece;
-use crate::published::column::Column;
-use crate::published::source::Source;
+use crate::published::column::CrackerColumn;
+use crate::published::segments::Segments;
 use crate::published::{Started, Tools};
 use crate::{PieceView, Status};
 
 /// Sorting a small piece costs about as much as pivoting this many times its rows.
 pub(super) const SORT_COST_ROWS: usize = 16;
 
-pub(crate) fn start<K: Key>(source: &Source<K>, _tools: Tools) -> Started<K> {
-    let column = Column::new(Pairs::zeroed(source.rows())?, source.domain);
+pub(crate) fn start<K: Key>(source: &Segments<K>, _tools: Tools) -> Started<K> {
+    let column = CrackerColumn::new(Pairs::zeroed(source.rows())?, source.domain);
     super::start(source, Quicksort { column, empty: 0..source.rows() })
 }
 
@@ -31,7 +31,7 @@ fn middle<K: Key>(keys: KeyRange<K>) -> K {
 
 /// Does up to `rows` rows of the quicksort of `piece`, and returns how many it counts as.
 pub(super) fn sort_partly<K: Key>(
-    column: &mut Column<K>,
+    column: &mut CrackerColumn<K>,
     piece: Piece<K>,
     rows: usize,
     cracker: Cracker,
@@ -47,16 +47,16 @@ pub(super) fn sort_partly<K: Key>(
 }
 
 /// The share of `column` that is sorted, and its pieces and bytes.
-pub(super) fn sorting_status<K: Key>(column: &Column<K>) -> Status {
+pub(super) fn sorting_status<K: Key>(column: &CrackerColumn<K>) -> Status {
     Status { progress: column.bounds.sorted_rows as f64 / column.bounds.rows as f64, ..column.status() }
 }
 
-pub(super) fn take_sorted<K: Key>(column: &mut Column<K>) -> Option<Pairs<K>> {
+pub(super) fn take_sorted<K: Key>(column: &mut CrackerColumn<K>) -> Option<Pairs<K>> {
     (column.bounds.sorted_rows == column.bounds.rows).then(|| column.storage.take_front(column.bounds.rows))
 }
 
 struct Quicksort<K: Key> {
-    column: Column<K>,
+    column: CrackerColumn<K>,
     /// The positions that creation has not filled.
     empty: Range<usize>,
 }
@@ -90,17 +90,17 @@ impl<K: Key> Sorter<K> for Quicksort<K> {
         Ok(done)
     }
 
-    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Part<'a, K>>) -> bool {
+    fn parts<'a>(&'a self, range: Option<KeyRange<K>>, parts: &mut Vec<Span<'a, K>>) -> bool {
         let (domain, run) = (self.column.bounds.domain, self.column.storage.run());
         if self.empty.is_empty() {
-            self.column.view(range.unwrap_or(domain), |piece| parts.push(Part::Piece(piece)));
+            self.column.view(range.unwrap_or(domain), |piece| parts.push(Span::Piece(piece)));
             return true;
         }
         let pivot = middle(domain);
         let below =
             KeyRange::new(domain.low, pivot.wrapping_sub(K::truncate(1)).min(domain.high).max(domain.low));
-        parts.push(Part::Piece(PieceView::unsorted(below, run.slice(..self.empty.start))));
-        parts.push(Part::Piece(PieceView::unsorted(
+        parts.push(Span::Piece(PieceView::unsorted(below, run.slice(..self.empty.start))));
+        parts.push(Span::Piece(PieceView::unsorted(
             KeyRange::new(pivot, domain.high),
             run.slice(self.empty.end..),
         )));

@@ -10,7 +10,7 @@ use knapdb_lab::Answer;
 use super::baselines::{Baseline, Sums};
 use crate::bench::{Chosen, chosen};
 
-pub(super) type Column<K> = Arc<PlainKeys<HugeBuffer<K>>>;
+pub(super) type PlainColumn<K> = Arc<PlainKeys<HugeBuffer<K>>>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Contender {
@@ -50,7 +50,7 @@ impl Contender {
         }
     }
 
-    pub(super) fn open<K: Key>(self, column: &Column<K>, options: Options) -> Opened<'_, K> {
+    pub(super) fn open<K: Key>(self, column: &PlainColumn<K>, options: Options) -> Opened<'_, K> {
         match self {
             Self::Strategy(strategy) => Opened::Index(strategy.open(column.clone(), options)),
             Self::Baseline(baseline) => Opened::Baseline(Mutex::new(baseline.start(column.as_slice()))),

@@ -9,14 +9,14 @@ use knapdb_kernels::{Key, KeyRange};
 use knapdb_lab::{Answer, expected_answers};
 
 use super::Args;
-use super::contender::{Column, Contender, Opened};
+use super::contender::{Contender, Opened, PlainColumn};
 use super::record::Record;
 use crate::bench::{median_of, progress, timed};
 
 const BASELINE_SCANS: usize = 21;
 
 pub(super) struct Workload<'a, K: Key> {
-    column: &'a Column<K>,
+    column: &'a PlainColumn<K>,
     ranges: &'a [KeyRange<K>],
     expected: Vec<Answer>,
     workers: &'a Workers,
@@ -25,7 +25,7 @@ pub(super) struct Workload<'a, K: Key> {
 
 impl<'a, K: Key> Workload<'a, K> {
     pub(super) fn new(
-        column: &'a Column<K>,
+        column: &'a PlainColumn<K>,
         ranges: &'a [KeyRange<K>],
         workers: &'a Workers,
         args: &'a Args,

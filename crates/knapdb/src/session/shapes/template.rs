@@ -1,0 +1,184 @@
+//! A physical plan that can run again with other values in its slots.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::{DynTreeNode, TreeNode, TreeNodeRecursion};
+use datafusion::config::Dialect;
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::literals::{Fixed, Literals};
+use super::slots;
+use crate::operators::table::{KnapTable, Lookup, Pins, Stored};
+use crate::operators::version::Version;
+use crate::operators::{ScanExec, TotalsExec};
+use crate::session::engine::Engine;
+use crate::session::runtime::Task;
+use crate::session::statement::{Execution, with_parameters};
+use crate::sql::text::tokens::Tokens;
+use crate::{Result, Rows};
+
+type Operator = Arc<dyn ExecutionPlan>;
+
+pub(super) struct Template {
+    slots: Vec<Slot>,
+    /// Every other literal, by its number in the statement.
+    fixed: Vec<(usize, Fixed)>,
+    parameters: usize,
+    /// Its leaves all read KnapDB's tables.
+    plan: Operator,
+    tables: Vec<Arc<Stored>>,
+    context: Arc<TaskContext>,
+}
+
+struct Slot {
+    literal: usize,
+    is_negated: bool,
+    data_type: DataType,
+}
+
+impl Template {
+    /// `None` if the statement cannot be cached, or is wrong.
+    pub(super) fn plan(engine: &Engine, task: &Task, sql: &str, literals: &Literals) -> Option<Self> {
+        let mut run = Execution::new(engine, task);
+        let options = run.state.config_mut().options_mut();
+        if options.sql_parser.dialect != Dialect::Generic || options.sql_parser.parse_float_as_decimal {
+            return None;
+        }
+        // Such a filter is state that two operators share, and would carry over to the next run.
+        options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false").ok()?;
+        let tokens = Tokens::new(&run.state, sql, literals.parameters.len()).ok()?;
+        let (locations, mut opened) = (literals.locate(&tokens.all)?, Vec::new());
+        let plan =
+            run.plan(tokens, |statement| opened = slots::open(statement)).ok().filter(is_repeatable)?;
+
+        let slot = |&(location, is_negated): &slots::Opened| {
+            let literal = locations.binary_search(&location).ok()?;
+            let value = literals.all[literal].value(is_negated)?;
+            Some((Slot { literal, is_negated, data_type: value.data_type() }, value))
+        };
+        let (slots, values): (Vec<_>, Vec<_>) = opened.iter().map(slot).collect::<Option<_>>()?;
+        let plan = with_parameters(slots::absorb(plan, &values).ok()?, literals.parameters).ok()?;
+        let plan = run.physical_plan(&plan).ok()?;
+        let mut tables = Vec::new();
+        let plan = with_lookups(&plan, &mut |_, lookup| {
+            tables.push(Arc::clone(&lookup.stored));
+            Some(lookup.detached())
+        })?;
+        run.unpin();
+        let is_fixed = |(literal, _): &(usize, _)| slots.iter().all(|slot| slot.literal != *literal);
+        Some(Self {
+            fixed: literals
+                .all
+                .iter()
+                .enumerate()
+                .filter(is_fixed)
+                .map(|(at, &literal)| (at, Fixed::of(literal)))
+                .collect(),
+            slots,
+            parameters: literals.parameters.len(),
+            plan,
+            tables,
+            context: run.state.task_ctx(),
+        })
+    }
+
+    /// The values for the slots, if the plan serves a statement with these literals.
+    fn fit(&self, literals: &Literals) -> Option<Vec<ScalarValue>> {
+        let is_same = self.fixed.iter().all(|(at, fixed)| fixed.is(literals.all[*at]));
+        (is_same && literals.parameters.len() == self.parameters).then_some(())?;
+        let value = |slot: &Slot| {
+            literals.all[slot.literal]
+                .value(slot.is_negated)
+                .filter(|value| value.data_type() == slot.data_type)
+        };
+        self.slots.iter().map(value).collect()
+    }
+
+    /// Whether the files that it reads, if any, are unchanged.
+    pub(super) fn is_current(&self) -> bool {
+        self.tables.iter().all(|stored| stored.version.as_ref().is_none_or(Version::is_current))
+    }
+
+    /// `None` if the literals do not fit, or the plan does not suit the rows that they choose.
+    pub(super) fn run(&self, engine: &Engine, task: &Task, literals: &Literals) -> Option<Result<Rows>> {
+        let (slots, pins) = (self.fit(literals)?, Pins::default());
+        pins.pin(&self.tables);
+        let mut rebound = |leaf: &Operator, lookup: &Lookup| {
+            lookup.rebound(&slots, &pins).filter(|lookup| match leaf.downcast_ref::<ScanExec>() {
+                Some(scan) => scan.suits(lookup),
+                None => leaf.downcast_ref::<TotalsExec>().is_some_and(|totals| totals.suits(lookup)),
+            })
+        };
+        if let Some(row) = on_the_spot(&self.plan, &mut rebound) {
+            return Some(row.map(Rows::of_batch));
+        }
+        let plan = with_lookups(&self.plan, &mut rebound)?;
+        Some(Rows::of_plan(plan, Arc::clone(&self.context), task.clone(), &engine.indexer))
+    }
+}
+
+/// `plan`, not yet run, with each leaf's rows as `change` has them. `None` if any leaf has none.
+fn with_lookups(
+    plan: &Operator,
+    change: &mut impl FnMut(&Operator, &Lookup) -> Option<Lookup>,
+) -> Option<Operator> {
+    if let Some(scan) = plan.downcast_ref::<ScanExec>() {
+        return Some(Arc::new(scan.with_lookup(change(plan, &scan.lookup)?)));
+    }
+    if let Some(totals) = plan.downcast_ref::<TotalsExec>() {
+        return Some(Arc::new(totals.with_lookup(change(plan, &totals.lookup)?)));
+    }
+    let children = plan.children().into_iter().map(|child| with_lookups(child, change));
+    let children = children.collect::<Option<Vec<_>>>().filter(|children| !children.is_empty())?;
+    plan.with_new_arc_children(Arc::clone(plan), children).and_then(|plan| plan.reset_state()).ok()
+}
+
+/// Works out a plan of totals and projections on the spot, with no streams or tasks.
+fn on_the_spot(
+    plan: &Operator,
+    rebound: &mut impl FnMut(&Operator, &Lookup) -> Option<Lookup>,
+) -> Option<Result<RecordBatch>> {
+    let Some(projection) = plan.downcast_ref::<ProjectionExec>() else {
+        let totals = plan.downcast_ref::<TotalsExec>()?;
+        return Some(totals.compute(&rebound(plan, &totals.lookup)?).map(|(row, _)| row));
+    };
+    Some(on_the_spot(projection.input(), rebound)?.and_then(|row| {
+        let columns =
+            projection.expr().iter().map(|column| column.expr.evaluate(&row)?.into_array(row.num_rows()));
+        let options = RecordBatchOptions::new().with_row_count(Some(row.num_rows()));
+        Ok(RecordBatch::try_new_with_options(plan.schema(), columns.collect::<Result<_, _>>()?, &options)?)
+    }))
+}
+
+/// Whether the plan reads only KnapDB's tables, through operators that keep nothing between runs, with
+/// no function whose value depends on when it is called.
+fn is_repeatable(plan: &LogicalPlan) -> bool {
+    use LogicalPlan::*;
+    let varies = |expr: &Expr| {
+        Ok(match expr {
+            Expr::ScalarFunction(call) => call.func.signature().volatility != Volatility::Immutable,
+            Expr::ScalarSubquery(_)
+            | Expr::InSubquery(_)
+            | Expr::Exists(_)
+            | Expr::SetComparison(_)
+            | Expr::ScalarVariable(..) => true,
+            _ => false,
+        })
+    };
+    let is_unfit = |node: &LogicalPlan| match node {
+        TableScan(scan) => Ok(KnapTable::behind(&scan.source).is_none()),
+        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Distinct(_) | SubqueryAlias(_)
+        | Join(_) | Window(_) => {
+            let stop_if = |found| if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
+            Ok(node.apply_expressions(|expr| expr.exists(varies).map(stop_if))? == TreeNodeRecursion::Stop)
+        }
+        _ => Ok(true),
+    };
+    plan.exists(is_unfit).is_ok_and(|found| !found)
+}

@@ -1,0 +1,184 @@
+//! `COPY TO`, which writes aside and moves into place only what is whole.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
+use datafusion::catalog::MemTable;
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::dml::CopyTo;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::Value;
+use url::Url;
+
+use super::Execution;
+use crate::session::source::at_home;
+use crate::{Error, ErrorKind, Result};
+
+const ESCAPE_FORMULAS: &str = "format.escape_formulas";
+/// A spreadsheet takes a cell that starts with one of these for a formula.
+const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+
+/// Gives a format and a compression to the endings that DataFusion does not know.
+pub(super) fn settle_format(statement: &mut Statement, state: &SessionState) -> Result<()> {
+    let Statement::CopyTo(copy) = statement else { return Ok(()) };
+    let target = copy.target.to_lowercase();
+    let mut endings = target.rsplit('.').peekable();
+    let mut add_default = |name: &str, value: &str| {
+        if !copy.options.iter().any(|(given, _)| given.to_lowercase().ends_with(name)) {
+            copy.options.push((name.into(), Value::SingleQuotedString(value.into())));
+        }
+    };
+    let compression = endings.next_if(|ending| ["gz", "zst"].contains(ending));
+    let stored_as = copy.stored_as.as_ref().map(|format| format.to_lowercase());
+    let format = match (stored_as.as_deref(), endings.next().filter(|_| endings.peek().is_some())) {
+        (Some(format), _) if state.get_file_format_factory(format).is_some() => format,
+        (Some("jsonl" | "ndjson"), _) | (None, Some("jsonl" | "ndjson")) => "json",
+        (Some("tsv"), _) | (None, Some("tsv")) => {
+            add_default("delimiter", "\t");
+            "csv"
+        }
+        (_, Some(format @ ("csv" | "json" | "parquet" | "arrow"))) => format,
+        _ => {
+            return Err(Error::statement(format_args!(
+                "cannot tell how to write {:?}: end it with .parquet, .csv, .tsv, .json, .jsonl or .arrow, or add STORED AS and one of those",
+                copy.target
+            )));
+        }
+    };
+    match compression {
+        Some(ending) if ["csv", "json"].contains(&format) => {
+            add_default("compression", if ending == "gz" { "gzip" } else { "zstd" })
+        }
+        Some(ending) => {
+            return Err(Error::statement(format_args!("only CSV and JSON are written as .{ending}")));
+        }
+        None => {}
+    }
+    // Reading calls it `header`.
+    for (name, _) in &mut copy.options {
+        if format == "csv" && name.eq_ignore_ascii_case("header") {
+            *name = "has_header".into();
+        }
+    }
+    copy.stored_as = Some(format.into());
+    Ok(())
+}
+
+impl Execution<'_> {
+    /// Returns how many rows it wrote.
+    pub(super) fn copy(&self, mut copy: CopyTo) -> Result<u64> {
+        match copy.options.remove(ESCAPE_FORMULAS).map(|value| value.to_lowercase()).as_deref() {
+            None | Some("false") => {}
+            Some("true") if copy.file_type.get_ext() == "csv" => {
+                copy.input = self.without_formulas(&copy.input)?
+            }
+            _ => {
+                return Err(Error::new(
+                    ErrorKind::Setting,
+                    "escape_formulas takes true or false, and is for CSV",
+                ));
+            }
+        }
+        let written = copy.output_url.clone();
+        let failed =
+            |cause: io::Error| Error::new(ErrorKind::File, format_args!("cannot write {written:?}: {cause}"));
+        let path = match Url::parse(&written) {
+            Ok(url) if written.contains("://") => url.to_file_path().ok().filter(|_| url.scheme() == "file"),
+            _ => Some(at_home(Path::new(&written))),
+        };
+        let Some(path) = path else { return self.write(&LogicalPlan::Copy(copy)) };
+        let is_folder = written.ends_with(std::path::is_separator) || path.is_dir();
+        let staging = Staging::new(&path, is_folder).map_err(failed)?;
+        let rows = self.write(&LogicalPlan::Copy(CopyTo { output_url: staging.url.to_string(), ..copy }))?;
+        publish(&staging.path, &staging.target).map(|()| rows).map_err(failed)
+    }
+
+    /// Runs a plan that writes files, and returns how many rows it wrote.
+    pub(super) fn write(&self, plan: &LogicalPlan) -> Result<u64> {
+        let batches = self.collect(plan)?;
+        let counts = batches.iter().filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
+        Ok(counts.flatten().flatten().sum())
+    }
+
+    /// The rows of `input`, with an apostrophe before each name and text that would be a formula.
+    /// They are gathered first, because a projection above a sort would not keep its order.
+    fn without_formulas(&self, input: &LogicalPlan) -> Result<Arc<LogicalPlan>> {
+        fn is_text(data_type: &DataType) -> bool {
+            data_type.is_string() || matches!(data_type, DataType::Dictionary(_, values) if is_text(values))
+        }
+        let escaped =
+            |text: &str| if text.starts_with(FORMULA_STARTS) { format!("'{text}") } else { text.to_owned() };
+        let field = |field: &Arc<Field>| {
+            let data_type = if is_text(field.data_type()) { &DataType::Utf8View } else { field.data_type() };
+            Field::new(escaped(field.name()), data_type.clone(), true)
+        };
+        let column = |array: &ArrayRef| -> Result<ArrayRef> {
+            if !is_text(array.data_type()) {
+                return Ok(Arc::clone(array));
+            }
+            let texts = cast(array, &DataType::Utf8View)?;
+            Ok(Arc::new(
+                texts.as_string_view().iter().map(|text| text.map(escaped)).collect::<StringViewArray>(),
+            ))
+        };
+        let rows = self.rows(input)?;
+        let schema = Arc::new(Schema::new(rows.schema().fields().iter().map(field).collect::<Vec<_>>()));
+        let batches = rows.map(|batch| {
+            let columns = batch?.columns().iter().map(column).collect::<Result<_>>()?;
+            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
+        });
+        let table = MemTable::try_new(Arc::clone(&schema), vec![batches.collect::<Result<_>>()?])?;
+        Ok(Arc::new(LogicalPlanBuilder::scan("copied", provider_as_source(Arc::new(table)), None)?.build()?))
+    }
+}
+
+/// A hidden folder on the target's file system. It is removed when this is dropped.
+struct Staging {
+    _folder: tempfile::TempDir,
+    /// What is written in the target's place.
+    path: PathBuf,
+    url: Url,
+    /// With links followed.
+    target: PathBuf,
+}
+
+impl Staging {
+    fn new(written: &Path, is_folder: bool) -> io::Result<Self> {
+        let target = written.canonicalize().or_else(|_| std::path::absolute(written))?;
+        let no_file = || io::Error::other("it names no file or folder");
+        if target.exists() && !target.is_file() && !target.is_dir() {
+            return Err(no_file());
+        }
+        let home = target.ancestors().find(|folder| folder.is_dir()).ok_or_else(no_file)?;
+        let folder = tempfile::Builder::new().prefix(".knapdb-").tempdir_in(home)?;
+        let path = folder.path().join(written.file_name().unwrap_or("rows".as_ref()));
+        let url = if is_folder { Url::from_directory_path(&path) } else { Url::from_file_path(&path) };
+        Ok(Self { _folder: folder, url: url.map_err(|()| no_file())?, path, target })
+    }
+}
+
+/// Moves a file over `target`, or a folder's files into it. A query with no rows may have written neither.
+fn publish(staged: &Path, target: &Path) -> io::Result<()> {
+    if staged.is_dir() {
+        return fs::read_dir(staged)?.try_for_each(|entry| {
+            let entry = entry?;
+            publish(&entry.path(), &target.join(entry.file_name()))
+        });
+    }
+    if !staged.exists() {
+        return Ok(());
+    }
+    File::options().write(true).open(staged)?.sync_all()?;
+    match fs::metadata(target) {
+        Ok(old) => fs::set_permissions(staged, old.permissions())?,
+        Err(_) => target.parent().map_or(Ok(()), fs::create_dir_all)?,
+    }
+    fs::rename(staged, target)
+}

@@ -1,0 +1,7 @@
+//! A statement as text and as tokens.
+
+pub(crate) mod lexer;
+pub(crate) mod parameters;
+pub(crate) mod read_file;
+pub(crate) mod script;
+pub(crate) mod tokens;
