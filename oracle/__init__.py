@@ -1,0 +1,1 @@
+"""Checks KnapDB's answers against engines that share no code with it."""
