@@ -10,7 +10,7 @@ Each `query` record that DuckDB answers gets a verdict:
 A `statement error` record that DuckDB fails and KnapDB runs is `accepted`.
 
 A loop makes its first pass. `require` is ignored: a record that lacks an extension or a file fails on
-DuckDB, and is not counted. Both engines keep their default settings, but for the time zone.
+DuckDB, and is not counted. Nor is EXPLAIN. Both engines keep their default settings, but for the time zone.
 """
 
 import argparse
@@ -32,8 +32,8 @@ FOLDERS = ("subquery", "setops", "join", "window")
 VERDICTS = ("agree", "refused", "reordered", "different")
 COMPARER = Comparer(relative=1e-6, absolute=1e-6)
 
-SETTING = re.compile(r"(pragma|set|reset)\s+(?!time\s*zone)", re.IGNORECASE)
-READING = re.compile(r"[\s(]*(select|from|values|explain|describe)\b", re.IGNORECASE)
+LEFT_OUT = re.compile(r"(explain|pragma|set|reset)\s+(?!time\s*zone)", re.IGNORECASE)
+READING = re.compile(r"[\s(]*(select|from|values|describe)\b", re.IGNORECASE)
 TARGET = re.compile(
     r"\b(?P<verb>create|insert|update|delete|drop|alter|copy|truncate)\s+"
     r"(?:(?:or|replace|temp|temporary|table|view|macro|function|type|sequence|schema|into|from|if|not|exists)\s+)*"
@@ -72,7 +72,7 @@ class FileRun:
 
     def findings(self, text: str) -> Iterator[Finding]:
         for record in records(text):
-            parts = [sql for sql in statements(record.sql) if not SETTING.match(sql)]
+            parts = [sql for sql in statements(record.sql) if not LEFT_OUT.match(sql)]
             if not parts:
                 continue
             cause = self._cause(record.sql)

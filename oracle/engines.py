@@ -43,16 +43,16 @@ def _in_utc(value: Any) -> Any:
     return value
 
 
-def _connect(name: Name, module: Any, threads: int) -> Any:
+def _connect(name: Name, module: Any) -> Any:
     if name == "knapdb":
-        return module.connect(query_memory=MEMORY, threads=threads)
+        return module.connect(query_memory=MEMORY)
     db = module.connect(config={"autoinstall_known_extensions": False, "threads": 1, "memory_limit": MEMORY})
     db.execute("SET timezone = 'UTC'; SET enable_progress_bar = false")
     return db
 
 
 def _serve(name: Name, folder: str, pipe: Connection) -> None:
-    """Answers a text with its outcome, and a number with a new database of that many threads."""
+    """Answers a text with its outcome, and None with a new database."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     module, db = importlib.import_module(name), None
     os.chdir(folder)
@@ -61,10 +61,10 @@ def _serve(name: Name, folder: str, pipe: Connection) -> None:
     with contextlib.suppress(EOFError, OSError):
         while True:
             request = pipe.recv()
-            if db is None or isinstance(request, int):
+            if db is None or request is None:
                 if db is not None:
                     db.close()
-                db = _connect(name, module, request)
+                db = _connect(name, module)
                 pipe.send([])
                 continue
             try:
@@ -80,8 +80,6 @@ class Engine:
     def __init__(self, name: Name, timeout_seconds: float) -> None:
         self.name = name
         self.timeout_seconds = timeout_seconds
-        self.threads = 2
-        """For KnapDB, from the next `reset`."""
         self._folder = tempfile.TemporaryDirectory(prefix="oracle-")
         self._changes: list[str] = []
         self._start()
@@ -94,7 +92,7 @@ class Engine:
         )
         self.process.start()
         far_end.close()
-        if isinstance(self._ask(self.threads, START_SECONDS), Failure):
+        if isinstance(self._ask(None, START_SECONDS), Failure):
             raise RuntimeError(f"{self.name} does not start: is it installed, or on PYTHONPATH?")
         for sql in self._changes:
             self._ask(sql, START_SECONDS)
@@ -104,7 +102,7 @@ class Engine:
         self.process.join()
         self._pipe.close()
 
-    def _ask(self, request: str | int, seconds: float) -> Outcome:
+    def _ask(self, request: str | None, seconds: float) -> Outcome:
         try:
             self._pipe.send(request)
             outcome: Outcome = self._pipe.recv() if self._pipe.poll(seconds) else HUNG
@@ -114,7 +112,7 @@ class Engine:
 
     def reset(self) -> None:
         self._changes.clear()
-        if isinstance(self._ask(self.threads, START_SECONDS), Failure):
+        if isinstance(self._ask(None, START_SECONDS), Failure):
             self._stop()
             self._start()
 

@@ -29,7 +29,10 @@ class Failure:
 
     def reason(self) -> str:
         """The message without its names and numbers, so that failures of one kind are equal."""
-        text = " ".join(self.message.split("\nLINE ")[0].split()).split(" caused by ")[-1]
+        text = " ".join(self.message.split("\nLINE ")[0].split())
+        text = re.split(r" caused by (?!a bug)", text)[-1]
+        text = re.sub(r"line \d+, column \d+: |This issue was likely.*|; did you mean.*", "", text)
+        text = re.sub(r"(unknown column).*", r"\1", text)
         text = re.sub(r"(Valid fields|Did you mean|Candidate functions|at Line:).*", "", text)
         text = re.sub(r"(No field named|column|field name|field) [\w\"]+\.\S+", r"\1 _", text)
         text = re.sub(r"(?<!function )(?<!\w)'[^']*'|\"[^\"]*\"", "_", text)
