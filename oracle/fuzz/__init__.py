@@ -1,0 +1,1 @@
+"""A seeded fuzzer of nested SQL, with DuckDB as its oracle and PostgreSQL to settle disputes."""
