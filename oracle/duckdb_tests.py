@@ -30,7 +30,7 @@ from .sqllogic import Record, is_ordered, records, statements
 
 FOLDERS = ("subquery", "setops", "join", "window")
 VERDICTS = ("agree", "refused", "reordered", "different")
-COMPARER = Comparer(relative=1e-6, absolute=1e-6)
+COMPARER = Comparer(relative=1e-6, absolute=1e-6, naive_is_utc=True)
 
 LEFT_OUT = re.compile(r"(explain|pragma|set|reset)\s+(?!time\s*zone)", re.IGNORECASE)
 READING = re.compile(r"[\s(]*(select|from|values|describe)\b", re.IGNORECASE)

@@ -54,6 +54,7 @@ class Comparer:
     absolute: float
     exact: tuple[type, ...] = (int,)
     """The types of numbers that get no tolerance from each other."""
+    naive_is_utc: bool = False
 
     def equal(self, a: Any, b: Any) -> bool:
         if a == b:
@@ -68,6 +69,8 @@ class Comparer:
             return len(a) == len(b) and all(map(self.equal, a, b))
         if isinstance(a, dict) and isinstance(b, dict):
             return a.keys() == b.keys() and all(self.equal(a[key], b[key]) for key in a)
+        if self.naive_is_utc:
+            a, b = _without_zone(a), _without_zone(b)
         return bool(_as_timestamp(a) == _as_timestamp(b))
 
     def agree(self, expected: Rows, actual: Rows, *, ordered: bool) -> bool:
@@ -96,12 +99,17 @@ def _as_timestamp(value: Any) -> Any:
     return datetime.combine(value, time()) if type(value) is date else value
 
 
+def _without_zone(value: Any) -> Any:
+    """Every zoned time is in UTC by now."""
+    return value.replace(tzinfo=None) if type(value) is datetime else value
+
+
 def _sort_key(value: Any) -> str:
     if isinstance(value, int | float | Decimal):
         return f"{float(value) + 0.0:.6e}"
     if isinstance(value, list | tuple):
         return "\0".join(map(_sort_key, value))
-    return str(_as_timestamp(value))
+    return str(_without_zone(_as_timestamp(value)))
 
 
 def shown(outcome: Outcome) -> str:

@@ -5,6 +5,7 @@ Each seed makes its own tables and statements. The exit status is 1 for a wrong 
 
 import argparse
 import itertools
+import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -96,6 +97,8 @@ def main() -> None:
     parser.add_argument("--timeout", type=float, default=20, help="in seconds, for each statement")
     args = parser.parse_args()
 
+    # So that PostgreSQL is stopped and the tally saved.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     run = Run(args)
     run.finish()
     print(run.tally.coverage(), end="\n\n")

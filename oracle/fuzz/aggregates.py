@@ -47,7 +47,7 @@ class Aggregates(Expressions):
     def _filter(self, rows: Scope) -> Node:
         if not self.chance(0.12):
             return EMPTY
-        return optional(" FILTER (WHERE {})", self.predicate(rows, 0), tag="FILTER")
+        return optional(" FILTER (WHERE {})", self.predicate(replace(rows, grouped=None), 0), tag="FILTER")
 
     def _call(self, kind: Type, rows: Scope, allows_distinct: bool) -> Node:
         choice = self.random.choice

@@ -1,6 +1,6 @@
 """Runs a case on the engines, and says who is right."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Literal
 
@@ -122,9 +122,12 @@ class Judge:
                 return "refused"
             return "both fail" if is_due else "unjudged"
 
+        # Until a session has a zone, KnapDB's TIMESTAMPTZ has none.
+        comparer = replace(COMPARER, naive_is_utc=case.state.zone is None)
+        ordered = case.statement.is_ordered
+
         def confirms(outcome: Outcome) -> bool:
-            ordered = case.statement.is_ordered
-            return not isinstance(outcome, Failure) and COMPARER.agree(outcome, actual, ordered=ordered)
+            return not isinstance(outcome, Failure) and comparer.agree(outcome, actual, ordered=ordered)
 
         if confirms(expected):
             return "same"

@@ -112,8 +112,9 @@ class Fuzzer:
                 case, ruling = small
                 if not by_message:
                     tags = constructs(case.statement.tree)
-                    group = f"{verdict}: {', '.join(sorted(tags))}"
-                    self._signatures[group] = tags
+                    group = f"{verdict}: {', '.join(sorted(tags)) or 'plain SELECT'}"
+                    if tags:
+                        self._signatures[group] = tags
             tally.offer(group, example(case, ruling, seed))
         elif by_message or group.endswith(UNSHRUNK):
             tally.offer(group, example(case, ruling, seed))

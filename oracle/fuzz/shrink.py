@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from .cases import Case, State
 from .tables import Table
-from .tree import EMPTY, Node, Type
+from .tree import EMPTY, FROM, Node, Type
 from .values import literal
 
 Item = TypeVar("Item")
@@ -58,11 +58,21 @@ def _operands(node: Node, kind: Type) -> Iterator[Node]:
             yield from _operands(child, kind)
 
 
+def _tables(node: Node) -> Iterator[Node]:
+    for child in node.children:
+        if child.is_table:
+            yield child
+        elif not child.is_query:
+            yield from _tables(child)
+
+
 def _smaller(node: Node) -> Iterator[Node]:
     if node.is_optional:
         yield EMPTY
     for place in node.spares:
         yield node.children[place]
+    if node.tag == FROM:
+        yield from list(_tables(node))[1:]
     if node.type and not node.is_literal:
         yield from _operands(node, node.type)
         if node.children or node.tag:

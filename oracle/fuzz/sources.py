@@ -7,7 +7,7 @@ from .aggregates import Aggregates
 from .expressions import COMPARISONS
 from .scope import Column, Relation, Scope
 from .tables import EXACT_FIELDS, Field
-from .tree import Node, Type, listed
+from .tree import FROM, Node, Type, listed
 from .values import Values
 
 Outer = list[list[Column]]
@@ -49,7 +49,7 @@ class Sources(Aggregates):
         ]
         keys = columns[:1] if is_table else columns
         key = [Node(each.node.template, labels=(alias,) if is_table else (alias, each.name)) for each in keys]
-        return Source(node, columns, key, is_table)
+        return Source(replace(node, is_table=True), columns, key, is_table)
 
     def named(self, relation: Relation, alias: str) -> Source:
         text = relation.name if alias == relation.name else f"{relation.name} AS {alias}"
@@ -71,7 +71,7 @@ class Sources(Aggregates):
             scope.columns = [replace(each, node=Node(each.name, type=each.type)) for each in scope.columns]
         clause = listed(parts, " ")
         clause.tag = "inner name hides outer" if list(map(len, visible)) != list(map(len, outer)) else ""
-        return clause, scope
+        return Node("{}", (clause,), tag=FROM), scope
 
     def _relation(self) -> Relation:
         last = self.relations[-1]
@@ -89,7 +89,7 @@ class Sources(Aggregates):
                 alias = relation.name
             elif draw < 0.28 and outer and outer[0]:
                 alias = self.random.choice(outer[0]).source
-            elif draw > 0.98:
+            elif draw > 0.992:
                 # A column has this name too.
                 alias = "b"
             aliases.append(self.name("r") if alias in aliases else alias)

@@ -10,6 +10,7 @@ Type = Literal["int", "decimal", "float", "text", "bool", "date", "timestamp", "
 # subquery with several rows gives NULL in `wide` and its greatest value in `wide_max`.
 Dialect = Literal["knapdb", "duckdb", "wide", "wide_max", "postgres"]
 
+FROM = "FROM"
 PLACES = {"SELECT", "WHERE", "HAVING", "ON", "ORDER BY", "SET", "VALUES", "aggregate", "window"}
 CONNECTIVES = {"OR", "NOT", "CASE"}
 SUBQUERIES = {"scalar subquery", "EXISTS", "NOT EXISTS", "IN subquery", "NOT IN subquery", "ANY", "ALL"}
@@ -36,6 +37,7 @@ class Node:
     """Nodes that share a label can only be left out together, such as a column and its place in an order."""
     spares: tuple[int, ...] = ()
     """The children that may take its place."""
+    is_table: bool = False
 
     def sql(self, dialect: Dialect = "knapdb") -> str:
         template = self.variants.get(dialect, self.template) if self.variants else self.template
@@ -95,4 +97,4 @@ def constructs(root: Node) -> set[str]:
     visit(root, "SELECT", (), False)
     if subqueries > 1:
         found.add("several subqueries")
-    return found - {"", "SELECT"}
+    return found - {"", "SELECT", FROM}

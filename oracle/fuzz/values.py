@@ -51,7 +51,7 @@ def literal(kind: Type, text: str | None) -> Node:
     elif kind == "bool":
         node.template = text
     elif kind == "text":
-        node.template = f"'{text}'"
+        node.template, node.variants = f"'{text}'", {"postgres": f"CAST('{text}' AS TEXT)"}
     elif kind in ("decimal", "float"):
         node.template = f"CAST('{text}' AS {SQL_TYPES[kind]})"
         if kind == "float" and text[0].isdigit() and "e" not in text:

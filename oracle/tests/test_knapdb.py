@@ -1,0 +1,13 @@
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_nested_sql_gives_duckdbs_answers():
+    # The seeds take in one round of large tables.
+    arguments = ["--seed", "35", "--queries", "1450", "--shrinks", "3", "--timeout", "120"]
+    command = [sys.executable, "-m", "oracle.fuzz", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "1450 statements" in done.stdout
+    assert "large tables" in done.stdout
