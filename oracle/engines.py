@@ -54,6 +54,8 @@ def _connect(name: Name, module: Any) -> Any:
 def _serve(name: Name, folder: str, pipe: Connection) -> None:
     """Answers a text with its outcome, and None with a new database."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Resolving a backtrace takes long enough to look like a hang.
+    os.environ["RUST_BACKTRACE"] = "0"
     module, db = importlib.import_module(name), None
     os.chdir(folder)
     # A caught panic prints itself, and is reported as an error too.

@@ -64,7 +64,7 @@ class Run:
             closing(Postgres()) as postgres,
         ):
             shrunk: set[Verdict] = {"different", *self.args.show}
-            fuzzer = Fuzzer(Judge(knapdb, duckdb, postgres), shrunk, self.args.shrinks)
+            fuzzer = Fuzzer(Judge(knapdb, duckdb, postgres), shrunk, self.args.shrinks, self.args.only)
             finished = Tally()
             while (seed := self._exchange(finished)) is not None:
                 finished = fuzzer.round(seed)
@@ -91,6 +91,9 @@ def main() -> None:
     parser.add_argument("--tally", type=Path, help="a file to add the counts to; its seeds are not run again")
     parser.add_argument(
         "--show", action="append", default=[], choices=HEADINGS, help="shrink and print these too"
+    )
+    parser.add_argument(
+        "--only", action="append", default=[], metavar="CONSTRUCT", help="ask only statements that have it"
     )
     parser.add_argument("--shrinks", type=int, default=40, help="the most failures that each job shrinks")
     parser.add_argument("--groups", type=int, default=30, help="the most groups to print for each verdict")

@@ -1,6 +1,7 @@
 """One round for each seed: its tables and settings, its statements, and what became of them."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from random import Random
 
@@ -20,7 +21,8 @@ SMALL_ROUND_STATEMENTS = 200
 LARGE_ROUND_STATEMENTS = 50
 SEEDS_PER_LARGE_ROUND = 40
 REPEATED_SHARE = 0.05
-SHRINK_SECONDS = 20
+MAX_DRAWS = 3000
+SHRINK_SECONDS = 30
 UNSHRUNK = "not shrunk"
 
 
@@ -50,7 +52,10 @@ def example(case: Case, ruling: Ruling, seed: int) -> str:
 
 
 class Fuzzer:
-    def __init__(self, judge: Judge, shrunk: set[Verdict], max_shrinks: int) -> None:
+    def __init__(
+        self, judge: Judge, shrunk: set[Verdict], max_shrinks: int, only: Iterable[str] = ()
+    ) -> None:
+        self.only = set(only)
         self.judge, self.shrunk, self.shrinks_left = judge, shrunk, max_shrinks
         self._signatures: dict[str, set[str]] = {}
         self._seen: Counter[str] = Counter()
@@ -64,7 +69,10 @@ class Fuzzer:
             if last and not last.check and grammar.chance(REPEATED_SHARE):
                 statement, extra = Statement(grammar.values.varied(last.tree)), {"asked again"}
             else:
-                statement, extra = grammar.next(), set()
+                drawn = (grammar.next() for _ in range(MAX_DRAWS))
+                if not (wanted := next(filter(self._is_wanted, drawn), None)):
+                    break
+                statement, extra = wanted, set()
             case, last = Case(state, statement), statement
             ruling = self.judge.rule(case)
             self._count(tally, ruling, constructs(statement.tree) | extra)
@@ -77,6 +85,9 @@ class Fuzzer:
                 if grammar.view:
                     grammar.relations.append(grammar.view)
         return tally
+
+    def _is_wanted(self, statement: Statement) -> bool:
+        return not self.only or self.only <= constructs(statement.tree)
 
     def _count(self, tally: Tally, ruling: Ruling, tags: set[str]) -> None:
         tally.verdicts[ruling.verdict] += 1
