@@ -51,6 +51,10 @@ def example(case: Case, ruling: Ruling, seed: int) -> str:
     return f"-- seed {seed}\n{case.script()}{outcomes}"
 
 
+def _is_settled(ruling: Ruling) -> bool:
+    return isinstance(ruling.outcomes.get("postgres"), list)
+
+
 class Fuzzer:
     def __init__(
         self, judge: Judge, shrunk: set[Verdict], max_shrinks: int, only: Iterable[str] = ()
@@ -138,6 +142,9 @@ class Fuzzer:
             nonlocal last
             other = self.judge.rule(candidate)
             if other.verdict != ruling.verdict or other.reason != ruling.reason:
+                return False
+            # Without PostgreSQL's word, it might have turned into a fault of DuckDB's.
+            if _is_settled(ruling) and not _is_settled(other):
                 return False
             last = other
             return True

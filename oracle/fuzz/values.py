@@ -65,7 +65,7 @@ class Values:
     def __init__(self, random: Random) -> None:
         self.random = random
         self.has_extremes = random.random() < 0.2
-        far = FAR_DATES if random.random() < 0.15 else []
+        self.far_dates = far = FAR_DATES if random.random() < 0.15 else []
         self.zones = STEADY_ZONES if far else ZONES
         self.session_zone = random.choice(self.zones) if random.random() < 0.6 else None
         specials = random.sample(SPECIAL_FLOATS, random.choice([0, 2, 4]))
@@ -77,7 +77,7 @@ class Values:
             "text": random.sample(TEXTS, 5),
             "bool": ["TRUE", "FALSE"],
             "date": random.sample(DATES, 4) + far,
-            "timestamp": random.sample(TIMESTAMPS, 5) + [f"{day} 12:00:00" for day in far],
+            "timestamp": random.sample(TIMESTAMPS, 5),
             "zoned": [f"{time}+00" for time in random.sample(TIMESTAMPS, 5)],
             "interval": random.sample(INTERVALS, 6),
         }
@@ -88,6 +88,9 @@ class Values:
             return literal(kind, None)
         if kind == "int" and self.has_extremes and draw < 0.15:
             return literal(kind, self.random.choice(LARGE_INTEGERS))
+        # A TIMESTAMP column of nanoseconds cannot hold these, and one refused row would cost the whole round.
+        if kind == "timestamp" and self.far_dates and draw < 0.3:
+            return literal(kind, f"{self.random.choice(self.far_dates)} 12:00:00")
         return literal(kind, self.random.choice(self.pools[kind]))
 
     def varied(self, tree: Node) -> Node:
