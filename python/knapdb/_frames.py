@@ -5,7 +5,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from . import _native
+from . import _layouts, _native, _pandas
 from ._errors import DataError, Error, ProgrammingError
 
 _TIME_UNITS = {"s": "Second", "ms": "Millisecond", "us": "Microsecond", "ns": "Nanosecond"}
@@ -26,9 +26,9 @@ def arrow_stream(data: Any) -> tuple[object, bool]:
         if _is_a(data, "polars", "LazyFrame"):
             data = data.collect()
         if _is_a(data, "polars", "DataFrame"):
-            data = _of_polars(data)
-        if _is_a(data, "pyarrow", "Table", "RecordBatch"):
-            data = _of_pyarrow(data)
+            data = _layouts.of_polars(data)
+        if _is_a(data, "pyarrow", "Table", "RecordBatch", "RecordBatchReader"):
+            data = _layouts.of_pyarrow(data)
         if hasattr(data, "__arrow_c_stream__"):
             return data.__arrow_c_stream__(), False
         if _is_a(data, "duckdb", "DuckDBPyConnection"):
@@ -47,41 +47,30 @@ def arrow_stream(data: Any) -> tuple[object, bool]:
     )
 
 
-def _of_polars(frame: Any) -> object:
-    """Polars exports an object as its address, and a column of no type in a form that Arrow refuses."""
-    polars = sys.modules["polars"]
-    if objects := [name for name, kind in frame.schema.items() if kind == polars.Object]:
-        raise DataError(f"column {objects[0]!r} holds Python objects; cast it or drop it")
-    untyped = {name: polars.String for name, kind in frame.schema.items() if kind == polars.Null}
-    return frame.cast(untyped) if untyped else frame
-
-
-def _of_pyarrow(table: Any) -> object:
-    """Arrow's Rust importer fails on a slice of a struct within a struct, so that is copied."""
-    import pyarrow
-
-    table = pyarrow.table(table) if isinstance(table, pyarrow.RecordBatch) else table
-    for at, field in enumerate(table.schema):
-        if pyarrow.types.is_struct(field.type) and any(
-            pyarrow.types.is_struct(inner.type) for inner in field.type
-        ):
-            chunks = [pyarrow.concat_arrays([chunk]) if chunk.offset else chunk for chunk in table[at].chunks]
-            table = table.set_column(at, field, pyarrow.chunked_array(chunks, field.type))
-    return table
-
-
 def _of_pandas(frame: Any) -> tuple[object, bool]:
-    """The named levels of its index become columns, and NaN becomes NULL."""
-    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-        frame = frame.reset_index(level=named)
-    if periods := [name for name, kind in frame.dtypes.items() if _is_a(kind, "pandas", "PeriodDtype")]:
-        raise DataError(f"column {periods[0]!r} holds periods; convert it with .dt.to_timestamp()")
+    """NaN becomes NULL."""
+    columns = _pandas.named_columns(frame)
     if importlib.util.find_spec("pyarrow") is None:
-        return _of_columns(list(frame.items())), False
+        return _of_columns(list(columns)), False
+    import pandas
     import pyarrow
 
-    frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
-    return pyarrow.Table.from_pandas(frame, preserve_index=False).__arrow_c_stream__(), True
+    def converted(columns: list[tuple[str, Any]]) -> Any:
+        parts = {name: values.reset_index(drop=True) for name, values in columns}
+        return pyarrow.Table.from_pandas(pandas.DataFrame(parts, copy=False), preserve_index=False)
+
+    def convertible(name: str, values: Any) -> Any:
+        try:
+            pyarrow.array(values, from_pandas=True)
+        except (pyarrow.ArrowException, OverflowError):
+            return _pandas.as_text(name, values) if values.dtype == object else values
+        return values
+
+    try:
+        table = converted(columns)
+    except (pyarrow.ArrowException, OverflowError):
+        table = converted([(name, convertible(name, values)) for name, values in columns])
+    return _layouts.of_pyarrow(table).__arrow_c_stream__(), True
 
 
 def _of_columns(columns: list[tuple[object, Any]]) -> object:

@@ -190,7 +190,7 @@ def test_a_named_index_becomes_a_column(db):
         ({"a": [1], "b": [1, 2]}, "same length"),
         ({"a": [1, "x"]}, 'column "a"'),
         ({"a": np.zeros((2, 2))}, "2 dimensions"),
-        (pd.DataFrame({"a": [1, "x"]}), "column a"),
+        (pd.DataFrame({"a": [1, object()]}), "Python objects"),
         (pa.table([[1], [2]], names=["a", "a"]), 'two columns are called "a"'),
         (pa.chunked_array([[1]]), "not a table"),
         (pd.DataFrame({"a": pd.period_range("2020", periods=1, freq="M")}), "periods"),

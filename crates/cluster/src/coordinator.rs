@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use knapdb::arrow::array::AsArray;
 use knapdb::arrow::datatypes::Int64Type;
 use knapdb::datafusion::execution::SessionStateBuilder;
@@ -12,7 +12,8 @@ use knapdb::{Database, extend};
 use url::Url;
 
 use crate::channels::Channels;
-use crate::exec::{Column, failure, wider};
+use crate::columns::merge;
+use crate::exec::failure;
 use crate::members::Members;
 use crate::planner::Planner;
 use crate::share::Origin;
@@ -104,29 +105,4 @@ impl Coordinator {
         session.register_table(FACTS, SpreadTable::facts(self.tables.clone()))?;
         Ok(warnings)
     }
-}
-
-/// Adds the columns of one file to those of the files before it.
-fn merge(columns: &mut Vec<Column>, own: Vec<Column>, path: &str) -> Result<()> {
-    for (name, data_type) in own {
-        if let Some((known, _)) =
-            columns.iter().find(|(known, _)| *known != name && known.to_lowercase() == name.to_lowercase())
-        {
-            bail!(
-                "{path:?} has a column {name:?} where there is already {known:?}; on workers, names must not differ only in case"
-            );
-        }
-        let Some((_, known)) = columns.iter_mut().find(|(known, _)| *known == name) else {
-            columns.push((name, data_type));
-            continue;
-        };
-        let Some(both) = wider(&known.parse()?, &data_type.parse()?) else {
-            bail!(
-                "column {name:?} is {data_type} in {path:?}, and {known} in the files before it; workers read each file \
-                 alone, so save the files as Parquet with one type, or keep the column as text with the option text"
-            );
-        };
-        *known = both.to_string();
-    }
-    Ok(())
 }

@@ -28,12 +28,10 @@ use knapdb::extend;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::columns::{Column, columns_of, schema_of, wider};
 use crate::holdings::{Held, Holdings};
 use crate::members::address;
 use crate::share::{Origin, Share};
-
-/// A column's name and type. The type is in Arrow's words.
-pub(crate) type Column = (String, String);
 
 /// What to read.
 #[derive(Clone, Deserialize, Serialize)]
@@ -48,24 +46,6 @@ pub(crate) struct Reading {
     pub(crate) partitions: usize,
     /// The worker, once the shares have been dealt out.
     pub(crate) home: Option<String>,
-}
-
-pub(crate) fn columns_of(schema: &Schema) -> Vec<Column> {
-    schema.fields().iter().map(|field| (field.name().clone(), field.data_type().to_string())).collect()
-}
-
-pub(crate) fn schema_of(columns: &[Column]) -> Result<SchemaRef> {
-    let field = |(name, data_type): &Column| Ok(Field::new(name, data_type.parse()?, true));
-    Ok(Arc::new(Schema::new(columns.iter().map(field).collect::<Result<Vec<_>>>()?)))
-}
-
-/// The type that holds every value of both, if there is one.
-pub(crate) fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
-    let are_alike = (a.is_signed_integer() && b.is_signed_integer())
-        || (a.is_unsigned_integer() && b.is_unsigned_integer())
-        || (a.is_floating() && b.is_floating());
-    (a == b || are_alike)
-        .then(|| if a.primitive_width() < b.primitive_width() { b.clone() } else { a.clone() })
 }
 
 pub(crate) fn facts_schema() -> SchemaRef {
@@ -119,7 +99,7 @@ impl SharesExec {
     }
 
     fn facts(&self, share: &Share, held: &Held) -> Result<RecordBatch> {
-        let columns = serde_json::to_string(&columns_of(&held.table.schema())).map_err(failure)?;
+        let columns = serde_json::to_string(&columns_of(&held.table.schema())?).map_err(failure)?;
         let (worker, (bytes, queries)) =
             (self.reading.home.as_deref().unwrap_or_default(), extend::index_use(&*held.table));
         let texts = [&self.reading.origin.table, worker, &share.file, &columns, &held.warnings.join("\n")];
@@ -146,7 +126,7 @@ impl SharesExec {
                 wider(known.data_type(), field.data_type()).as_ref() == Some(known.data_type())
             })
         };
-        if let Some(field) = schema_of(&columns_of(&own))?.fields().iter().find(|field| !fits(field)) {
+        if let Some(field) = own.fields().iter().find(|field| !fits(field)) {
             return exec_err!(
                 "{:?} has a column {:?} of type {}, which its table had not at the start; start again to read it",
                 share.file,

@@ -5,6 +5,7 @@
 //! plans, and holds no rows. It is a part of the `knapdb` program and has no stable interface of its own.
 
 mod channels;
+mod columns;
 mod coordinator;
 mod exec;
 mod holdings;

@@ -14,7 +14,8 @@ use knapdb::datafusion::physical_plan::ExecutionPlan;
 use knapdb::datafusion::physical_plan::union::UnionExec;
 use parking_lot::Mutex;
 
-use crate::exec::{Column, Reading, SharesExec, facts_schema, failure, schema_of};
+use crate::columns::{Column, schema_of};
+use crate::exec::{Reading, SharesExec, facts_schema, failure};
 use crate::share::{Origin, Share};
 use crate::storage::{self, Listed, Storage};
 

@@ -6,22 +6,40 @@ use crate::Error;
 use crate::input::Format;
 use crate::types::{Mark, Order};
 
-const NAMES: &str = "format, delimiter, quote, encoding, header, skip, trim, empty_rows, decimal, \
-                     date_order, nulls, text, sheet, partitions and chunk_bytes";
+const NAMES: &str = "format, delimiter, quote, escape, encoding, header, row_names, skip, trim, empty_rows, \
+                     uneven_rows, decimal, date_order, nulls, text, sheet, partitions and chunk_bytes";
 pub(crate) const MAX_CHUNK_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Delimiter {
+    One(u8),
+    /// Any run of spaces and tabs.
+    Spaces,
+}
+
+/// What becomes of a row with more or fewer fields than its table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Uneven {
+    /// It gains NULLs, or loses empty fields, at its end.
+    Pad,
+    Skip,
+}
 
 /// How to read files. What is not set is guessed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Options {
     pub(crate) format: Option<Format>,
-    pub(crate) delimiter: Option<u8>,
+    pub(crate) delimiter: Option<Delimiter>,
     /// `Some(None)` if no character quotes.
     pub(crate) quote: Option<Option<u8>>,
+    pub(crate) has_backslashes: Option<bool>,
     pub(crate) encoding: Option<&'static Encoding>,
     pub(crate) header: Option<bool>,
+    pub(crate) row_names: Option<bool>,
     pub(crate) skip: Option<usize>,
     pub(crate) trim: Option<bool>,
     pub(crate) keeps_empty_rows: Option<bool>,
+    pub(crate) uneven_rows: Option<Uneven>,
     pub(crate) decimal: Option<Mark>,
     pub(crate) date_order: Option<Order>,
     pub(crate) nulls: Option<Vec<String>>,
@@ -47,25 +65,41 @@ impl Options {
                 let right = "csv, tsv, json, jsonl, parquet, arrow or xlsx";
                 self.format = Some(Format::of_ending(&word).ok_or_else(|| wrong(right))?);
             }
+            "delimiter" if word == "spaces" => self.delimiter = Some(Delimiter::Spaces),
             "delimiter" => {
                 let delimiter = if matches!(&*word, "tab" | "\\t") { Some(b'\t') } else { symbol(value) };
-                let right = "one ASCII character such as \",\", \";\" or \"|\", or tab";
-                self.delimiter = Some(delimiter.ok_or_else(|| wrong(right))?);
+                let right = "one ASCII character such as \",\", \";\" or \"|\", or tab or spaces";
+                self.delimiter = Some(Delimiter::One(delimiter.ok_or_else(|| wrong(right))?));
             }
             "quote" if value.is_empty() || word == "none" => self.quote = Some(None),
             "quote" => {
                 let quote = symbol(value).filter(u8::is_ascii_punctuation);
                 self.quote = Some(Some(quote.ok_or_else(|| wrong("one punctuation mark, or none"))?));
             }
+            "escape" => {
+                self.has_backslashes = Some(match &*word {
+                    "\\" | "backslash" => true,
+                    "\"" | "double" => false,
+                    _ => return Err(wrong("backslash or double")),
+                });
+            }
             "encoding" => {
                 let right = "a name such as utf-8, utf-16le, windows-1252, windows-1251, gbk or shift_jis";
                 self.encoding = Some(encoding(&word).ok_or_else(|| wrong(right))?);
             }
             "header" => self.header = switch()?,
+            "row_names" => self.row_names = switch()?,
             "skip" => self.skip = Some(word.parse().map_err(|_| wrong("a number of lines"))?),
             "trim" => self.trim = switch()?,
             "empty_rows" if matches!(&*word, "keep" | "skip") => self.keeps_empty_rows = Some(word == "keep"),
             "empty_rows" => return Err(wrong("keep or skip")),
+            "uneven_rows" => {
+                self.uneven_rows = Some(match &*word {
+                    "pad" => Uneven::Pad,
+                    "skip" => Uneven::Skip,
+                    _ => return Err(wrong("pad or skip")),
+                });
+            }
             "decimal" => {
                 self.decimal = Some(match &*word {
                     "." | "point" => Mark::Point,
@@ -93,6 +127,11 @@ impl Options {
             _ => return Err(Error::of_option(format!("there is no option {name:?}: there are {NAMES}"))),
         }
         Ok(())
+    }
+
+    /// The character that quotes a field, if any does.
+    pub(crate) fn quote(&self) -> Option<u8> {
+        self.quote.unwrap_or(Some(b'"'))
     }
 
     /// Whether the option `text` lists `column`.

@@ -1,8 +1,9 @@
 //! Columns from folders named `key=value`.
 
 use std::path::{Component, Path};
+use std::sync::Arc;
 
-use arrow::array::UInt32Array;
+use arrow::array::{StringViewArray, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::Field;
 use percent_encoding::percent_decode_str;
@@ -26,13 +27,19 @@ pub(crate) fn add(parts: &mut [Part], job: &Job) -> Result<(), Error> {
         }
     }
     for key in keys {
-        let values =
-            pairs.iter().map(|pairs| pairs.iter().rfind(|(own, _)| own == key).map(|(_, value)| &**value));
-        let cells = values.clone().map(Option::unwrap_or_default);
+        let values = pairs
+            .iter()
+            .map(|pairs| pairs.iter().rfind(|(own, _)| own == key).map(|(_, value)| value.as_deref()));
+        let cells = values.clone().map(|value| value.flatten().unwrap_or_default());
         let (evidence, _) = Evidence::of(cells.clone(), types::ruled_out(key, job.options), job.options);
         let verdict = types::decide(key, &[(&evidence, Habits::default())], job);
         guarded(job.path, || {
-            let array = verdict.read(0, cells, job.options)?;
+            // Unlike a cell, a folder tells empty text from NULL.
+            let texts = values.clone().map(|value| value.flatten().filter(|text| !job.options.is_null(text)));
+            let array = match verdict.is_text() {
+                true => Arc::new(texts.collect::<StringViewArray>()),
+                false => verdict.read(0, cells, job.options)?,
+            };
             for (at, (part, value)) in parts.iter_mut().zip(values).enumerate() {
                 if value.is_some() && !part.fields.iter().any(|field| field.name().eq_ignore_ascii_case(key))
                 {
@@ -51,7 +58,7 @@ pub(crate) fn add(parts: &mut [Part], job: &Job) -> Result<(), Error> {
 }
 
 /// The keys and values above `file`. Folders that the user wrote out count only on request.
-fn pairs(file: &Path, job: &Job) -> Vec<(String, String)> {
+fn pairs(file: &Path, job: &Job) -> Vec<(String, Option<String>)> {
     fn names(path: &Path) -> impl Iterator<Item = &Path> {
         path.components()
             .filter(|part| matches!(part, Component::Normal(_)))
@@ -68,6 +75,6 @@ fn pairs(file: &Path, job: &Job) -> Vec<(String, String)> {
     folders
         .filter_map(|folder| folder.to_str()?.split_once('='))
         .filter(|(key, _)| !key.is_empty())
-        .map(|(key, value)| (decoded(key), decoded(if NULL_FOLDERS.contains(&value) { "" } else { value })))
+        .map(|(key, value)| (decoded(key), (!NULL_FOLDERS.contains(&value)).then(|| decoded(value))))
         .collect()
 }

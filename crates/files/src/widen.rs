@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, StringViewArray, StructArray, new_null_array};
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, TimeUnit};
 use arrow::error::ArrowError;
 use arrow::util::display::ArrayFormatter;
@@ -63,6 +63,15 @@ fn pair(a: &DataType, b: &DataType, pick_unit: fn(TimeUnit, TimeUnit) -> TimeUni
             }
             Struct(fields.into())
         }
+        (Map(a, _), Map(b, _)) => {
+            let (Struct(a), Struct(b)) = (a.data_type(), b.data_type()) else { return None };
+            let part = |at: usize, name, is_nullable| {
+                let data_type = pair(a.get(at)?.data_type(), b.get(at)?.data_type(), pick_unit)?;
+                Some(Field::new(name, data_type, is_nullable))
+            };
+            let parts = vec![part(0, "key", false)?, part(1, "value", true)?];
+            Map(Arc::new(Field::new_struct("entries", parts, false)), false)
+        }
         _ if both(|data| !data.is_nested()) => Utf8View,
         _ => return None,
     })
@@ -93,6 +102,11 @@ pub(crate) fn convert(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, Arrow
     match (array.data_type(), to) {
         (same, _) if same == to => Ok(Arc::clone(array)),
         _ if array.logical_null_count() == array.len() => Ok(new_null_array(to, array.len())),
+        // Arrow's cast to views takes a NULL among the values for empty text.
+        (DataType::Dictionary(..), _) if array.as_any_dictionary().values().logical_null_count() > 0 => {
+            let dictionary = array.as_any_dictionary();
+            take(&convert(dictionary.values(), to)?, dictionary.keys(), None)
+        }
         (DataType::Struct(_), DataType::Struct(fields)) => {
             let array = array.as_struct();
             let children = fields.iter().map(|field| match array.column_by_name(field.name()) {

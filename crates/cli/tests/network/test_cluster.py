@@ -4,6 +4,7 @@ import json
 import signal
 
 import boto3
+import duckdb
 import numpy as np
 import psycopg
 import pyarrow as pa
@@ -95,6 +96,27 @@ def test_row_groups_and_folders_of_keys_are_spread(run, workers, tmp_path):
     script = ["--format=json", tmp_path / "t", "-c", query]
     *spread, shares = answers(run(flag(workers), *script, "-c", "SELECT rows FROM knapdb_shares"))
     assert (spread, shares) == (answers(run(*script)), [{"rows": 100_000}] * 6)
+
+
+def test_nested_columns_are_spread_whatever_their_ids_and_names(run, workers, tmp_path):
+    (tmp_path / "t").mkdir()
+    columns = """n, [n, 2] AS l, {'say "hi"': [{'ชื่อ': n}]} AS s, MAP {'k': n} AS m"""
+    for number, options in enumerate(
+        ["(FIELD_IDS 'auto')", "(FIELD_IDS {l: {__duckdb_field_id: 9, element: 7}})", ""]
+    ):
+        duckdb.sql(
+            f"COPY (SELECT {columns} FROM (SELECT {number} AS n)) TO '{tmp_path}/t/{number}.parquet' {options}"
+        )
+    query = "SELECT * FROM t WHERE l[1] >= 0 ORDER BY n"
+    expected = [{"n": n, "l": [n, 2], "s": {'say "hi"': [{"ชื่อ": n}]}, "m": {"k": n}} for n in range(3)]
+    assert answers(run(flag(workers), "--format=json", tmp_path / "t", "-c", query)) == [expected]
+
+
+def test_a_worker_checks_a_page_s_checksum(run, workers, tmp_path):
+    path = tmp_path / "t.parquet"
+    pq.write_table(pa.table({"s": ["a", "intact", "z"]}), path, compression="none", write_page_checksum=True)
+    path.write_bytes(path.read_bytes().replace(b"intact", b"broken"))
+    assert "checksum" in run(flag(workers), path, "-c", "SELECT * FROM t").stderr
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])

@@ -7,12 +7,16 @@
 
 use memchr::{memrchr, memrchr2};
 
-use super::fields::Dialect;
+use super::dialect::Dialect;
+use super::unusual;
 
 /// Where the last whole row of `bytes` ends. They start with a row.
 pub(super) fn last_row_end(bytes: &[u8], dialect: Dialect) -> Option<usize> {
     // A line feed may be still to come.
     let bytes = bytes.strip_suffix(b"\r").unwrap_or(bytes);
+    if dialect.is_unusual() {
+        return unusual::last_row_end(bytes, dialect);
+    }
     let mut end = memrchr2(b'\n', b'\r', bytes)? + 1;
     let Some(quote) = dialect.quote else { return Some(end) };
     loop {

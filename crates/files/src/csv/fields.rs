@@ -1,31 +1,15 @@
 //! Splitting text into rows and fields.
 
+use super::dialect::{BrokenQuote, Dialect};
+use super::unusual;
+use crate::options::Uneven;
 use crate::text::Fault;
 use crate::types::Cells;
 
 const WORD_BYTES: usize = size_of::<u64>();
 const LOW_BITS: u64 = u64::from_le_bytes([1; WORD_BYTES]);
 
-#[derive(Clone, Copy)]
-pub(super) struct Dialect {
-    pub(super) delimiter: u8,
-    pub(super) quote: Option<u8>,
-    /// Whether spaces outside quotes are dropped from both ends of a field.
-    pub(super) trims: bool,
-    pub(super) keeps_empty_rows: bool,
-}
-
 impl Dialect {
-    #[inline]
-    pub(super) fn is_padding(self, byte: u8) -> bool {
-        byte == b' ' && self.trims && self.delimiter != b' '
-    }
-
-    #[inline]
-    pub(super) fn ends_field(self, byte: u8) -> bool {
-        byte == self.delimiter || byte == b'\n' || byte == b'\r'
-    }
-
     /// The first byte from `at` on that ends a field, or the end. Looks at a word at a time.
     #[inline]
     fn field_end(self, bytes: &[u8], mut at: usize) -> usize {
@@ -82,6 +66,24 @@ impl<'a> Cursor<'a> {
     /// Reads a field and what ends it. One with doubled quotes is added to `unescaped`.
     #[inline(always)]
     pub(super) fn field(&mut self, unescaped: &mut String) -> Result<Field, Fault> {
+        if self.dialect.is_unusual() { self.unusual_field(unescaped) } else { self.usual_field(unescaped) }
+    }
+
+    fn unusual_field(&mut self, unescaped: &mut String) -> Result<Field, Fault> {
+        let found = unusual::bounds(self.text.as_bytes(), self.at, self.dialect)?;
+        let (content, start) = (&self.text[found.content], self.text.len() + unescaped.len());
+        unusual::unescape(content, found.is_quoted, self.dialect, unescaped);
+        self.at = found.next;
+        Ok(Field {
+            span: Span { start: start as u32, end: (self.text.len() + unescaped.len()) as u32 },
+            is_written: found.is_quoted || !content.is_empty(),
+            is_trimmed: found.is_trimmed,
+            ends_row: found.ends_row,
+        })
+    }
+
+    #[inline(always)]
+    fn usual_field(&mut self, unescaped: &mut String) -> Result<Field, Fault> {
         let (bytes, dialect) = (self.text.as_bytes(), self.dialect);
         let start = self.after_padding(self.at);
         let (span, is_written, is_trimmed, end) = match dialect.quote {
@@ -123,7 +125,7 @@ impl<'a> Cursor<'a> {
         let mut from = open + 1;
         let close = loop {
             let Some(next) = memchr::memchr(quote, &bytes[from..]).map(|distance| from + distance) else {
-                return Err(Fault::at(open, "the quote that opens on ", " is never closed"));
+                return Err(BrokenQuote { open, close: None }.into());
             };
             if bytes.get(next + 1) != Some(&quote) {
                 break next;
@@ -133,9 +135,7 @@ impl<'a> Cursor<'a> {
         };
         let end = self.after_padding(close + 1);
         if bytes.get(end).is_some_and(|&byte| !self.dialect.ends_field(byte)) {
-            let rest = " is never closed, or is closed in the middle of a field; double each quote within a \
-                        field, or set the option quote to none";
-            return Err(Fault::at(open, "the quote that opens on ", rest));
+            return Err(BrokenQuote { open, close: Some(close) }.into());
         }
         if from == open + 1 {
             return Ok((Span { start: from as u32, end: close as u32 }, end));
@@ -153,21 +153,37 @@ pub(super) struct Grid {
     pub(super) rows: usize,
     /// Rows that were left out, and could have been rows of NULLs.
     pub(super) empty_rows: usize,
+    /// Rows that were left out for their number of fields.
+    pub(super) uneven_rows: usize,
     /// Whether each column had a field with spaces around it.
     pub(super) trimmed: Vec<bool>,
 }
 
 impl Grid {
     pub(super) fn split(&mut self, text: &str, dialect: Dialect, width: usize) -> Result<(), Fault> {
+        // The choice is made here, to keep it out of the loop over the fields.
+        match dialect.is_unusual() {
+            true => self.split_with(text, dialect, width, Cursor::unusual_field),
+            false => self.split_with(text, dialect, width, Cursor::usual_field),
+        }
+    }
+
+    fn split_with<'a>(
+        &mut self,
+        text: &'a str,
+        dialect: Dialect,
+        width: usize,
+        next_field: impl Fn(&mut Cursor<'a>, &mut String) -> Result<Field, Fault>,
+    ) -> Result<(), Fault> {
         self.columns.resize_with(width, Vec::new);
         self.columns.iter_mut().for_each(Vec::clear);
         self.unescaped.clear();
-        (self.rows, self.empty_rows, self.trimmed) = (0, 0, vec![false; width]);
+        (self.rows, self.empty_rows, self.uneven_rows, self.trimmed) = (0, 0, 0, vec![false; width]);
         let mut cursor = Cursor::new(text, dialect);
         while cursor.at < text.len() {
             let (start, mut count, mut is_written) = (cursor.at, 0, false);
             loop {
-                let field = cursor.field(&mut self.unescaped)?;
+                let field = next_field(&mut cursor, &mut self.unescaped)?;
                 if let Some(column) = self.columns.get_mut(count) {
                     column.push(field.span);
                     if field.is_trimmed && field.is_written {
@@ -182,17 +198,43 @@ impl Grid {
             if count == width && (is_written || dialect.keeps_empty_rows) {
                 self.rows += 1;
             } else if is_written {
-                let fields = if count == 1 { "field" } else { "fields" };
-                let rest = format!(
-                    " has {count} {fields}, but the table has {width}; mend the row, or set the option delimiter, \
-                     quote or skip"
-                );
-                return Err(Fault::at(start, "", rest));
+                self.fit_row(text, start, count, dialect)?;
             } else {
                 self.columns.iter_mut().take(count).for_each(|column| column.truncate(self.rows));
                 self.empty_rows += usize::from(count == width);
             }
         }
+        Ok(())
+    }
+
+    /// Pads, skips or refuses the last row, which starts at `start` and has `count` fields.
+    #[cold]
+    fn fit_row(&mut self, text: &str, start: usize, count: usize, dialect: Dialect) -> Result<(), Fault> {
+        let (width, mut cursor) = (self.columns.len(), Cursor { text, dialect, at: start });
+        let mut loses_nothing = true;
+        for column in (0..count).take_while(|_| count > width) {
+            loses_nothing &= !cursor.field(&mut String::new())?.is_written || column < width;
+        }
+        match dialect.uneven_rows {
+            Some(Uneven::Skip) => self.uneven_rows += 1,
+            Some(Uneven::Pad) if loses_nothing => self.rows += 1,
+            _ => {
+                let remedy = match loses_nothing {
+                    true => "set the option uneven_rows to pad or skip",
+                    false if count == width + 1 => {
+                        "set the option uneven_rows to skip, or row_names to true if the header lacks only the first name"
+                    }
+                    false => "set the option uneven_rows to skip",
+                };
+                let fields = if count == 1 { "field" } else { "fields" };
+                let rest = format!(
+                    " has {count} {fields}, but the table has {width}; {remedy}, or else mend the row or the option \
+                     delimiter, quote or skip"
+                );
+                return Err(Fault::Uneven { offset: start as u64, rest });
+            }
+        }
+        self.columns.iter_mut().for_each(|column| column.resize(self.rows, Span { start: 0, end: 0 }));
         Ok(())
     }
 

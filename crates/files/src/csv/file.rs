@@ -9,19 +9,22 @@ use knapdb_index::Workers;
 use super::boundary::last_row_end;
 use super::fields::Grid;
 use super::layout::Layout;
+use super::retry;
 use crate::combine::{Batch, Part};
 use crate::error::Cause;
 use crate::input::{Format, Input, Share};
 use crate::job::Job;
 use crate::text::{CHANGED, Chunk, Cutting, Fault, Text};
 use crate::types::{self, Draft, Evidence, Habits, Readings, Verdict};
-use crate::{Options, names, xlsx};
+use crate::xlsx::{self, Remarks};
+use crate::{Options, names};
 
 /// What came of one chunk.
 struct Piece {
     chunk: Chunk,
     rows: usize,
     empty_rows: usize,
+    uneven_rows: usize,
     trimmed: Vec<bool>,
     columns: Vec<(Evidence, Draft)>,
 }
@@ -42,20 +45,24 @@ impl<'a> Drafted<'a> {
         job: &'a Job,
         workers: &Workers,
     ) -> Result<Self, Cause> {
-        let (mut text, misreadings) = match input.format {
+        let (mut text, remarks) = match input.format {
             Format::Xlsx => xlsx::render(input, job)?,
-            _ => (Text::of(input, job), Vec::new()),
+            _ => (Text::of(input, job), Remarks::default()),
         };
-        let (layout, names, pieces) = text.first_reading(|text| {
-            let layout = Layout::of(text, job.options)?;
-            let names = names::unique(layout.names.iter().map(String::as_str));
-            let ruled_out = names.iter().enumerate().map(|(column, name)| {
-                let as_text = types::readings(|_| text_columns.contains(name));
-                types::ruled_out(name, job.options) | as_text | misreadings.get(column).unwrap_or(&0)
-            });
-            let pieces = draft(text, &layout, ruled_out, job.options, workers)?;
-            Ok((layout, names, pieces))
+        let (layout, (names, pieces)) = text.first_reading(|text| {
+            retry::with_layout(text, job.options, &|layout| {
+                let names = names::unique(layout.names.iter().map(String::as_str));
+                let ruled_out = names.iter().enumerate().map(|(column, name)| {
+                    let as_text = types::readings(|_| text_columns.contains(name));
+                    types::ruled_out(name, job.options)
+                        | as_text
+                        | remarks.misreadings.get(column).unwrap_or(&0)
+                });
+                let pieces = draft(text, layout, ruled_out, job.options, workers)?;
+                Ok((names, pieces))
+            })
         })?;
+        remarks.doubts(&names).for_each(|doubt| job.warn(&input.path, doubt));
         let mut evidence = vec![Evidence::default(); names.len()];
         for piece in &pieces {
             evidence.iter_mut().zip(&piece.columns).for_each(|(all, (own, _))| all.add(own));
@@ -139,6 +146,11 @@ impl<'a> Drafted<'a> {
                 "{empty_rows} empty {rows} skipped; for rows of NULLs, set the option empty_rows to keep"
             ));
         }
+        let uneven_rows: usize = self.pieces.iter().map(|piece| piece.uneven_rows).sum();
+        if uneven_rows > 0 {
+            let rows = if uneven_rows == 1 { "row was" } else { "rows were" };
+            warn(&format!("{uneven_rows} {rows} skipped for having more or fewer fields than the table"));
+        }
         let is_trimmed = |&column: &usize| {
             verdicts[column].0.is_text() && self.pieces.iter().any(|piece| piece.trimmed[column])
         };
@@ -162,8 +174,13 @@ fn draft(
     // What one chunk rules out, later ones do not try, so that their drafts are seldom in vain.
     let ruled_out: Vec<_> = ruled_out.map(AtomicU8::new).collect();
     let boundary = &|bytes: &[u8]| last_row_end(bytes, layout.dialect);
-    let cutting =
-        Cutting { start: layout.start, chunk_bytes: layout.chunk_bytes, share: Share::All, boundary };
+    let cutting = Cutting {
+        start: layout.start,
+        end: layout.end,
+        chunk_bytes: layout.chunk_bytes,
+        share: Share::All,
+        boundary,
+    };
     text.cut(&cutting, workers, |grid: &mut Grid, chunk, text| {
         grid.split(text, layout.dialect, ruled_out.len())?;
         let columns = ruled_out.iter().enumerate().map(|(column, ruled_out)| {
@@ -173,6 +190,13 @@ fn draft(
             (evidence, draft.unwrap_or_else(|| Draft::text(cells, options)))
         });
         let (rows, empty_rows, trimmed) = (grid.rows, grid.empty_rows, grid.trimmed.clone());
-        Ok(Piece { chunk, rows, empty_rows, trimmed, columns: columns.collect() })
+        Ok(Piece {
+            chunk,
+            rows,
+            empty_rows,
+            uneven_rows: grid.uneven_rows,
+            trimmed,
+            columns: columns.collect(),
+        })
     })
 }

@@ -24,7 +24,7 @@ impl Row {
         self.cells.iter().map(|cell| cell.trim()).filter(|cell| !cell.is_empty())
     }
 
-    fn has_only_names(&self) -> bool {
+    pub(super) fn has_only_names(&self) -> bool {
         self.written().all(|cell| !looks_typed(cell) || cell.parse().is_ok_and(|year| YEARS.contains(&year)))
     }
 }
@@ -80,7 +80,7 @@ pub(super) fn looks_like_data(header: &Row, below: &[Row]) -> bool {
     !header.has_only_names() && header.cells.iter().enumerate().all(fits)
 }
 
-fn is_typed(rows: &[Row], column: usize) -> bool {
+pub(super) fn is_typed(rows: &[Row], column: usize) -> bool {
     let mut values =
         rows.iter().filter_map(|row| row.cells.get(column)).filter(|cell| !is_null_word(cell)).peekable();
     values.peek().is_some() && values.all(|cell| looks_typed(cell))

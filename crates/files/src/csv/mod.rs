@@ -1,10 +1,16 @@
 //! Delimited text. All files are read into drafts, and then each column gets one type across them.
 
 mod boundary;
+mod dialect;
 mod fields;
 mod file;
 mod header;
 mod layout;
+mod notes;
+mod retry;
+mod sample;
+mod spaces;
+mod unusual;
 
 use self::file::Drafted;
 use crate::Error;

@@ -87,6 +87,7 @@ fn survey<'a>(input: &'a Input, job: &'a Job, workers: &Workers) -> Result<(Surv
         let sample = &rows[..framing.last_row_end(rows.as_bytes()).unwrap_or(0)];
         let sample_rows = Tape::parse(sample, framing, false).map_or(0, |tape| tape.rows.len());
         let cutting = Cutting {
+            end: u64::MAX,
             start: skipped + (head.text.len() - rows.len()) as u64,
             chunk_bytes: text::chunk_bytes(rows.len(), sample_rows, job.options),
             share: Share::Half,

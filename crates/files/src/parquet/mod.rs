@@ -1,6 +1,8 @@
 //! Parquet, a run of row groups on each thread.
 
+mod footer;
 mod int96;
+mod thrift;
 
 use std::fs::File;
 use std::io;
@@ -40,8 +42,8 @@ fn read_from<'a, R: ChunkReader + 'static>(
     job: &Job,
     workers: &Workers,
 ) -> Result<Part<'a>, Cause> {
-    let written = ArrowReaderMetadata::load(&open()?, ArrowReaderOptions::new())
-        .map_err(|cause| format!("it is cut short or is not Parquet ({cause})"))?;
+    let written =
+        footer::read(&open()?).map_err(|cause| format!("it is cut short or is not Parquet ({cause})"))?;
     let read_as = |fields: Vec<Field>| {
         let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
         ArrowReaderMetadata::try_new(Arc::clone(written.metadata()), options)

@@ -33,8 +33,9 @@ pub(crate) struct Chunk {
 }
 
 pub(crate) struct Cutting<'a> {
-    /// Where the first row starts.
+    /// Where the first row starts, and an offset at or past the end of the last.
     pub(crate) start: u64,
+    pub(crate) end: u64,
     pub(crate) chunk_bytes: usize,
     pub(crate) share: Share,
     /// Where the last whole row ends, in bytes that start with a row.
@@ -49,7 +50,7 @@ impl Text<'_> {
         workers: &Workers,
         parse: impl Fn(&mut S, Chunk, &str) -> Result<R, Fault> + Sync,
     ) -> Result<Vec<R>, Fault> {
-        let mut reader = self.open(cutting.start, cutting.share)?;
+        let mut reader = self.open(cutting.start, cutting.share)?.take(cutting.end - cutting.start);
         let (mut offset, mut left_over, mut has_ended) = (cutting.start, Vec::new(), false);
         let next = move |buffer: &mut Buffer| {
             if has_ended {

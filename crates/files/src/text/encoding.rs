@@ -5,8 +5,6 @@ use std::io::{self, BufRead, BufReader, Read};
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 const BLOCK_BYTES: usize = 1 << 16;
-/// Bytes of a code page form UTF-8 by chance, but less often than once in this many times.
-const INVALID_PER_CHANCE: u64 = 8;
 
 /// The encoding of a file without a byte-order mark. In UTF-16, half of each Latin letter is zero.
 pub(super) fn unmarked(start: &[u8]) -> &'static Encoding {
@@ -15,45 +13,6 @@ pub(super) fn unmarked(start: &[u8]) -> &'static Encoding {
         (0, odd) if odd > start.len() / 4 => UTF_16LE,
         (even, 0) if even > start.len() / 4 => UTF_16BE,
         _ => UTF_8,
-    }
-}
-
-/// How much of a file is UTF-8.
-#[derive(Default)]
-pub(super) struct Census {
-    /// Characters beyond ASCII, and runs of bytes that are none.
-    valid: u64,
-    invalid: u64,
-    /// Whether zeros come early, as they do in most files that are not text.
-    pub(super) has_zeros: bool,
-}
-
-impl Census {
-    pub(super) fn of(mut reader: impl Read) -> io::Result<Self> {
-        let (mut census, mut block) = (Self::default(), Vec::new());
-        let mut is_first = true;
-        while reader.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut block)? > 0 {
-            census.has_zeros |= std::mem::take(&mut is_first) && block.contains(&0);
-            let whole = block.iter().rposition(u8::is_ascii).map_or(block.len(), |last| last + 1);
-            census.count(&block[..whole]);
-            block.drain(..whole);
-        }
-        census.count(&block);
-        Ok(census)
-    }
-
-    fn count(&mut self, bytes: &[u8]) {
-        for piece in bytes.utf8_chunks() {
-            if !piece.valid().is_ascii() {
-                self.valid += piece.valid().chars().filter(|character| !character.is_ascii()).count() as u64;
-            }
-            self.invalid += u64::from(!piece.invalid().is_empty());
-        }
-    }
-
-    /// If not, the file is UTF-8 with a flaw, and a code page would garble the rest of it.
-    pub(super) fn suggests_code_page(&self) -> bool {
-        self.valid * INVALID_PER_CHANCE <= self.invalid
     }
 }
 

@@ -3,14 +3,16 @@
 
 mod chunks;
 mod encoding;
+mod guess;
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use bytes::Bytes;
-use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8};
 
 pub(crate) use self::chunks::{Chunk, Cutting, chunk_bytes};
-use self::encoding::{Census, Transcoder};
+use self::encoding::Transcoder;
+use self::guess::Census;
 use crate::error::Cause;
 use crate::input::{Input, Share};
 use crate::job::Job;
@@ -29,6 +31,11 @@ pub(crate) enum Fault {
         lead: &'static str,
         rest: String,
     },
+    /// Reads `line {number}{rest}`, for a row that starts at `offset` and is not as wide as its table.
+    Uneven {
+        offset: u64,
+        rest: String,
+    },
     NotUtf8 {
         offset: u64,
     },
@@ -40,9 +47,17 @@ impl Fault {
         Self::At { offset: offset as u64, lead, rest: rest.into() }
     }
 
+    /// Where it is, if it is a fault in the rows.
+    pub(crate) fn offset(&self) -> Option<u64> {
+        match self {
+            Self::At { offset, .. } | Self::Uneven { offset, .. } => Some(*offset),
+            Self::NotUtf8 { .. } | Self::Other(_) => None,
+        }
+    }
+
     /// The same fault, found in a piece of the text that begins at `start`.
     pub(crate) fn after(mut self, start: u64) -> Self {
-        if let Self::At { offset, .. } | Self::NotUtf8 { offset } = &mut self {
+        if let Self::At { offset, .. } | Self::Uneven { offset, .. } | Self::NotUtf8 { offset } = &mut self {
             *offset += start;
         }
         self
@@ -93,14 +108,15 @@ impl<'a> Text<'a> {
             if census.has_zeros {
                 return Err("it is not text, nor in any other format that KnapDB reads".into());
             }
-            if census.suggests_code_page() {
+            if let Some(encoding) = census.code_page() {
                 let warning = format!(
-                    "line {} is not UTF-8, so the file was read as Windows-1252; if its letters look wrong, set \
+                    "line {} is not UTF-8, so the file was read as {}; if its letters look wrong, set \
                      the option encoding",
-                    self.line_of(offset)
+                    self.line_of(offset),
+                    encoding.name().replace("windows", "Windows")
                 );
                 self.job.warn(&self.input.path, warning);
-                self.encoding = WINDOWS_1252;
+                self.encoding = encoding;
                 outcome = read(self);
             }
         }
@@ -110,6 +126,7 @@ impl<'a> Text<'a> {
     pub(crate) fn explain(&self, fault: Fault) -> Cause {
         match fault {
             Fault::At { offset, lead, rest } => format!("{lead}line {}{rest}", self.line_of(offset)).into(),
+            Fault::Uneven { offset, rest } => format!("line {}{rest}", self.line_of(offset)).into(),
             Fault::NotUtf8 { offset } => {
                 format!("line {} is not UTF-8; mend it, or set the option encoding", self.line_of(offset))
                     .into()

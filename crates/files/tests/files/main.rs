@@ -1,9 +1,11 @@
 //! Files in, tables out.
 
+mod code_pages;
 mod columnar;
 mod damage;
 mod delimited;
 mod folders;
+mod irregular;
 mod json;
 mod round_trip;
 mod sheets;

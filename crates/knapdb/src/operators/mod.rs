@@ -1,5 +1,6 @@
 //! KnapDB's table and physical operators, and the rules that put them into a plan for speed.
 
+pub(crate) mod dictionaries;
 pub(crate) mod filter;
 mod in_order;
 pub(crate) mod join;

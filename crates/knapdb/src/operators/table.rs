@@ -49,7 +49,8 @@ impl Stored {
         if let Some(field) = schema.fields().iter().find(|field| !names.insert(field.name())) {
             return Err(Error::statement(format_args!("two columns are called {:?}", field.name())));
         }
-        let table = Table::new(Arc::clone(&schema), batches, survey, indexer)?;
+        let (schema, batches) = crate::operators::dictionaries::mended(schema, batches.to_vec())?;
+        let table = Table::new(Arc::clone(&schema), &batches, survey, indexer)?;
         Ok(Self {
             name: name.into(),
             table,

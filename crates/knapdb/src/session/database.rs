@@ -11,7 +11,7 @@ use knapdb_store::Survey;
 use crate::error::guarded;
 use crate::session::engine::Engine;
 use crate::session::runtime::{Interrupt, Task};
-use crate::session::{dictionaries, statement};
+use crate::session::statement;
 use crate::sql::text::parameters;
 use crate::{Error, Result, Rows, Source};
 
@@ -63,8 +63,7 @@ impl Database {
             let (schema, task, _busy) = (data.schema(), self.task(), self.engine.indexer.busy());
             let batches =
                 data.map(|batch| if task.is_cancelled() { Err(Error::cancelled()) } else { Ok(batch?) });
-            let (schema, batches) = dictionaries::mended(schema, batches.collect::<Result<_>>()?)?;
-            self.engine.add_table(name, schema, &batches, Survey::Later)
+            self.engine.add_table(name, schema, &batches.collect::<Result<Vec<_>>>()?, Survey::Later)
         })
     }
 

@@ -2,7 +2,6 @@
 
 mod catalog;
 pub(crate) mod database;
-mod dictionaries;
 pub(crate) mod engine;
 mod memory;
 pub(crate) mod rights;

@@ -9,6 +9,7 @@ use knapdb_store::Change;
 
 use super::changes::changeable;
 use super::unknown_table;
+use crate::operators::dictionaries::mended_array;
 use crate::session::engine::Engine;
 use crate::session::runtime::Task;
 use crate::{Error, ErrorKind, Result};
@@ -46,7 +47,7 @@ pub(crate) fn append(engine: &Engine, task: &Task, name: &str, data: impl Record
 pub(super) fn in_types_of(table: &Schema, columns: &[ArrayRef], rows: usize) -> Result<RecordBatch> {
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     let convert = |(field, array): (&Arc<Field>, &ArrayRef)| {
-        cast_with_options(array, field.data_type(), &strict)
+        cast_with_options(&mended_array(array)?, field.data_type(), &strict)
             .map_err(|error| Error::new(ErrorKind::Data, format_args!("column {:?}: {error}", field.name())))
     };
     let columns = table.fields().iter().zip(columns).map(convert).collect::<Result<_>>()?;

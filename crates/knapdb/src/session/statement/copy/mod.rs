@@ -1,23 +1,26 @@
-//! `COPY TO`, which writes aside and moves into place only what is whole.
+//! `COPY TO`.
 
-use std::fs::{self, File};
+mod folders;
+mod relay;
+mod staging;
+
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray, make_array};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
-use datafusion::catalog::MemTable;
-use datafusion::datasource::provider_as_source;
+use datafusion::arrow::datatypes::{DataType, Field, UInt64Type};
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::dml::CopyTo;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::Value;
 use url::Url;
 
+use self::staging::Staging;
 use super::Execution;
+use crate::operators::dictionaries::{self, has_dictionary};
 use crate::session::source::at_home;
 use crate::{Error, ErrorKind, Result};
 
@@ -86,6 +89,10 @@ impl Execution<'_> {
                 ));
             }
         }
+        let is_packed = copy.input.schema().fields().iter().any(|field| has_dictionary(field.data_type()));
+        if is_packed && copy.file_type.get_ext() == "arrow" {
+            copy.input = self.with_one_dictionary(&copy.input)?;
+        }
         let written = copy.output_url.clone();
         let failed =
             |cause: io::Error| Error::new(ErrorKind::File, format_args!("cannot write {written:?}: {cause}"));
@@ -94,21 +101,26 @@ impl Execution<'_> {
             _ => Some(at_home(Path::new(&written))),
         };
         let Some(path) = path else { return self.write(&LogicalPlan::Copy(copy)) };
+        if !copy.partition_by.is_empty() {
+            self.mark_keys(&mut copy)?;
+        }
         let is_folder = written.ends_with(std::path::is_separator) || path.is_dir();
         let staging = Staging::new(&path, is_folder).map_err(failed)?;
         let rows = self.write(&LogicalPlan::Copy(CopyTo { output_url: staging.url.to_string(), ..copy }))?;
-        publish(&staging.path, &staging.target).map(|()| rows).map_err(failed)
+        staging.publish().map(|()| rows).map_err(failed)
     }
 
     /// Runs a plan that writes files, and returns how many rows it wrote.
     pub(super) fn write(&self, plan: &LogicalPlan) -> Result<u64> {
-        let batches = self.collect(plan)?;
+        let batches = match plan {
+            LogicalPlan::Dml(insert) => self.collect(&LogicalPlan::Dml(self.refusing_null_keys(insert)?))?,
+            _ => self.collect(plan)?,
+        };
         let counts = batches.iter().filter_map(|batch| batch.column(0).as_primitive_opt::<UInt64Type>());
         Ok(counts.flatten().flatten().sum())
     }
 
     /// The rows of `input`, with an apostrophe before each name and text that would be a formula.
-    /// They are gathered first, because a projection above a sort would not keep its order.
     fn without_formulas(&self, input: &LogicalPlan) -> Result<Arc<LogicalPlan>> {
         fn is_text(data_type: &DataType) -> bool {
             data_type.is_string() || matches!(data_type, DataType::Dictionary(_, values) if is_text(values))
@@ -119,7 +131,7 @@ impl Execution<'_> {
             let data_type = if is_text(field.data_type()) { &DataType::Utf8View } else { field.data_type() };
             Field::new(escaped(field.name()), data_type.clone(), true)
         };
-        let column = |array: &ArrayRef| -> Result<ArrayRef> {
+        let column = move |array: &ArrayRef| -> Result<ArrayRef> {
             if !is_text(array.data_type()) {
                 return Ok(Arc::clone(array));
             }
@@ -128,57 +140,23 @@ impl Execution<'_> {
                 texts.as_string_view().iter().map(|text| text.map(escaped)).collect::<StringViewArray>(),
             ))
         };
+        let fields: Vec<_> = input.schema().fields().iter().map(field).collect();
+        relay::changed(self.physical_plan(input)?, &fields, move |batch: &RecordBatch| {
+            batch.columns().iter().map(column).collect()
+        })
+    }
+
+    /// The rows of `input`, with one dictionary for all batches of a column. An Arrow file has no room for more.
+    fn with_one_dictionary(&self, input: &LogicalPlan) -> Result<Arc<LogicalPlan>> {
         let rows = self.rows(input)?;
-        let schema = Arc::new(Schema::new(rows.schema().fields().iter().map(field).collect::<Vec<_>>()));
-        let batches = rows.map(|batch| {
-            let columns = batch?.columns().iter().map(column).collect::<Result<_>>()?;
-            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
-        });
-        let table = MemTable::try_new(Arc::clone(&schema), vec![batches.collect::<Result<_>>()?])?;
-        Ok(Arc::new(LogicalPlanBuilder::scan("copied", provider_as_source(Arc::new(table)), None)?.build()?))
-    }
-}
-
-/// A hidden folder on the target's file system. It is removed when this is dropped.
-struct Staging {
-    _folder: tempfile::TempDir,
-    /// What is written in the target's place.
-    path: PathBuf,
-    url: Url,
-    /// With links followed.
-    target: PathBuf,
-}
-
-impl Staging {
-    fn new(written: &Path, is_folder: bool) -> io::Result<Self> {
-        let target = written.canonicalize().or_else(|_| std::path::absolute(written))?;
-        let no_file = || io::Error::other("it names no file or folder");
-        if target.exists() && !target.is_file() && !target.is_dir() {
-            return Err(no_file());
+        let (schema, batches) =
+            dictionaries::mended(Arc::clone(rows.schema()), rows.collect::<Result<_>>()?)?;
+        let mut chunks = vec![Vec::new(); batches.len()];
+        for at in 0..schema.fields().len() {
+            let column =
+                dictionaries::unified(batches.iter().map(|batch| batch.column(at).to_data()).collect())?;
+            chunks.iter_mut().zip(column).for_each(|(chunk, data)| chunk.push(make_array(data)));
         }
-        let home = target.ancestors().find(|folder| folder.is_dir()).ok_or_else(no_file)?;
-        let folder = tempfile::Builder::new().prefix(".knapdb-").tempdir_in(home)?;
-        let path = folder.path().join(written.file_name().unwrap_or("rows".as_ref()));
-        let url = if is_folder { Url::from_directory_path(&path) } else { Url::from_file_path(&path) };
-        Ok(Self { _folder: folder, url: url.map_err(|()| no_file())?, path, target })
+        relay::gathered(&schema.fields().iter().map(|field| Field::clone(field)).collect::<Vec<_>>(), chunks)
     }
-}
-
-/// Moves a file over `target`, or a folder's files into it. A query with no rows may have written neither.
-fn publish(staged: &Path, target: &Path) -> io::Result<()> {
-    if staged.is_dir() {
-        return fs::read_dir(staged)?.try_for_each(|entry| {
-            let entry = entry?;
-            publish(&entry.path(), &target.join(entry.file_name()))
-        });
-    }
-    if !staged.exists() {
-        return Ok(());
-    }
-    File::options().write(true).open(staged)?.sync_all()?;
-    match fs::metadata(target) {
-        Ok(old) => fs::set_permissions(staged, old.permissions())?,
-        Err(_) => target.parent().map_or(Ok(()), fs::create_dir_all)?,
-    }
-    fs::rename(staged, target)
 }

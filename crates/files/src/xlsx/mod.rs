@@ -1,28 +1,47 @@
 //! A sheet of a workbook, written out as CSV so that its header and types are found in the same way.
 
+mod cells;
+mod formulas;
+
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::io::Cursor;
 
 use bytes::Bytes;
-use calamine::{DataRef, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx};
-use chrono::{NaiveTime, TimeDelta};
+use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 
+use self::cells::{EXACT_BELOW, write_cell};
+use self::formulas::Formulas;
 use crate::error::Cause;
 use crate::input::Input;
 use crate::job::Job;
 use crate::text::Text;
 use crate::types::{self, Mark, Reading, Readings};
 
-/// From here on a float is not exact to the last digit, and is written with an exponent.
-const EXACT_BELOW: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
 const MAX_ROWS: u32 = 1 << 20;
 const CELLS_PER_REPORT: usize = 1 << 14;
 
 type Workbook = Xlsx<Cursor<Bytes>>;
 
-/// The text of the sheet, and for each column the readings that would misread its numbers.
-pub(crate) fn render<'a>(input: &'a Input, job: &'a Job) -> Result<(Text<'a>, Vec<Readings>), Cause> {
+/// What a sheet tells of its columns that its text does not.
+#[derive(Default)]
+pub(crate) struct Remarks {
+    /// For each column, the readings that would misread its numbers.
+    pub(crate) misreadings: Vec<Readings>,
+    /// What is wrong with a column, after its place in the text if it has one, and its number in the sheet.
+    doubts: Vec<(Option<usize>, u32, String)>,
+}
+
+impl Remarks {
+    /// Warnings about the columns, once they have `names`.
+    pub(crate) fn doubts(&self, names: &[String]) -> impl Iterator<Item = String> {
+        self.doubts.iter().map(|(place, number, doubt)| match place.and_then(|place| names.get(place)) {
+            Some(name) => format!("the column {name:?} {doubt}"),
+            None => format!("column {} of the sheet {doubt}", u64::from(*number) + 1),
+        })
+    }
+}
+
+pub(crate) fn render<'a>(input: &'a Input, job: &'a Job) -> Result<(Text<'a>, Remarks), Cause> {
     let mut workbook = Workbook::new(Cursor::new(input.whole(job)?))
         .map_err(|cause| format!("it is cut short or is not an .xlsx workbook ({cause})"))?;
     let mut sheets = workbook.sheets_metadata().to_vec();
@@ -58,7 +77,8 @@ pub(crate) fn render<'a>(input: &'a Input, job: &'a Job) -> Result<(Text<'a>, Ve
         sheet
     };
     if sheet.cells.is_empty() {
-        return Err("the sheet is empty".into());
+        let unsaved = sheet.formulas.values().find_map(|formulas| formulas.doubt(false));
+        return Err(format!("the sheet {}", unsaved.as_deref().unwrap_or("is empty")).into());
     }
     job.advance(input.bytes)?;
     if let Some(row) = sheet.rounded_row {
@@ -71,7 +91,12 @@ pub(crate) fn render<'a>(input: &'a Input, job: &'a Job) -> Result<(Text<'a>, Ve
         .columns
         .values()
         .map(|&has_fractions| types::readings(|reading| has_fractions && reading != own));
-    Ok((Text::rendered(input, job, sheet.csv()), misreadings.collect()))
+    let has_only_zeros = sheet.formulas.values().all(Formulas::are_all_zero);
+    let doubts = sheet.formulas.iter().filter_map(|(&column, formulas)| {
+        Some((sheet.columns.keys().position(|&own| own == column), column, formulas.doubt(has_only_zeros)?))
+    });
+    let remarks = Remarks { misreadings: misreadings.collect(), doubts: doubts.collect() };
+    Ok((Text::rendered(input, job, sheet.csv()), remarks))
 }
 
 #[derive(Default)]
@@ -81,6 +106,8 @@ struct Sheet {
     text: String,
     /// The columns in use, and whether each has a number with a fraction.
     columns: BTreeMap<u32, bool>,
+    /// Those of each column that has any.
+    formulas: BTreeMap<u32, Formulas>,
     /// The first row with an integer that may have been rounded.
     rounded_row: Option<u64>,
 }
@@ -88,22 +115,27 @@ struct Sheet {
 impl Sheet {
     fn read(workbook: &mut Workbook, name: &str, job: &Job) -> Result<Self, Cause> {
         let damaged = |cause| format!("the sheet {name:?} is damaged ({cause})");
+        let (mark, counts_from_1904) =
+            (job.options.decimal.unwrap_or(Mark::Point), workbook.has_1904_epoch());
         let (mut reader, mut sheet) =
             (workbook.worksheet_cells_reader(name).map_err(damaged)?, Self::default());
-        while let Some(cell) = reader.next_cell().map_err(damaged)? {
-            let start = sheet.text.len();
-            if cell.get_position().0 >= MAX_ROWS {
+        while let Some(cell) = reader.next_cell_with_formula_metadata().map_err(damaged)? {
+            let (start, (row, column)) = (sheet.text.len(), cell.pos);
+            if row >= MAX_ROWS {
                 return Err(format!("the sheet {name:?} is damaged (it has a row past the last)").into());
             }
-            write_cell(&mut sheet.text, cell.get_value(), job.options.decimal.unwrap_or(Mark::Point))?;
+            if cell.formula.is_some() {
+                sheet.formulas.entry(column).or_default().add(row, &cell.value);
+            }
+            write_cell(&mut sheet.text, &cell.value, mark, counts_from_1904)?;
             if sheet.text.len() > start {
-                let has_fraction = matches!(cell.get_value(), DataRef::Float(value) if value.fract() != 0.0);
-                *sheet.columns.entry(cell.get_position().1).or_default() |= has_fraction;
-                if matches!(cell.get_value(), DataRef::Float(value) if (EXACT_BELOW..u64::MAX as f64).contains(&value.abs()))
+                let has_fraction = matches!(cell.value, DataRef::Float(value) if value.fract() != 0.0);
+                *sheet.columns.entry(column).or_default() |= has_fraction;
+                if matches!(cell.value, DataRef::Float(value) if (EXACT_BELOW..u64::MAX as f64).contains(&value.abs()))
                 {
-                    sheet.rounded_row.get_or_insert(u64::from(cell.get_position().0) + 1);
+                    sheet.rounded_row.get_or_insert(u64::from(row) + 1);
                 }
-                sheet.cells.push((cell.get_position(), start..sheet.text.len()));
+                sheet.cells.push((cell.pos, start..sheet.text.len()));
                 if sheet.cells.len() % CELLS_PER_REPORT == 0 {
                     job.advance(0)?;
                 }
@@ -137,48 +169,5 @@ impl Sheet {
             csv.push('\n');
         }
         csv
-    }
-}
-
-fn write_cell(csv: &mut String, value: &DataRef, mark: Mark) -> std::fmt::Result {
-    let mut write_text = |text: &str| match text.contains([',', '"', '\n', '\r']) {
-        true => write!(csv, "\"{}\"", text.replace('"', "\"\"")),
-        false => csv.write_str(text),
-    };
-    match value {
-        DataRef::Empty => Ok(()),
-        DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => write_text(text),
-        DataRef::SharedString(text) => write_text(text),
-        DataRef::Float(value) => {
-            let number = if value.abs() < EXACT_BELOW { value.to_string() } else { format!("{value:e}") };
-            write_text(&if mark == Mark::Comma { number.replace('.', ",") } else { number })
-        }
-        DataRef::Int(value) => write!(csv, "{value}"),
-        DataRef::Bool(value) => write!(csv, "{value}"),
-        DataRef::Error(error) => write!(csv, "{error}"),
-        DataRef::DateTime(time) => write_time(csv, time),
-    }
-}
-
-fn write_time(csv: &mut String, time: &ExcelDateTime) -> std::fmt::Result {
-    let has_date = time.is_datetime() && time.as_f64() >= 1.0;
-    match (time.as_datetime().filter(|_| has_date), time.as_duration()) {
-        (Some(moment), _) if moment.time() == NaiveTime::MIN => write!(csv, "{}", moment.date()),
-        (Some(moment), _) => write!(csv, "{moment}"),
-        (None, Some(span)) => {
-            let (sign, span) = (if span < TimeDelta::zero() { "-" } else { "" }, span.abs());
-            write!(
-                csv,
-                "{sign}{:02}:{:02}:{:02}",
-                span.num_hours(),
-                span.num_minutes() % 60,
-                span.num_seconds() % 60
-            )?;
-            match span.subsec_millis() {
-                0 => Ok(()),
-                millis => write!(csv, ".{millis:03}"),
-            }
-        }
-        (None, None) => write!(csv, "{}", time.as_f64()),
     }
 }
