@@ -59,8 +59,8 @@ impl Worker {
                 .build();
             state.config_mut().set_extension(Arc::clone(&holdings));
             async move {
-                let (scalar, aggregates) = extend::own_functions();
-                state.register_udf(scalar)?;
+                let (scalars, aggregates) = extend::own_functions(&state);
+                scalars.into_iter().try_for_each(|scalar| state.register_udf(scalar).map(drop))?;
                 aggregates.into_iter().try_for_each(|aggregate| state.register_udaf(aggregate).map(drop))?;
                 Ok(state)
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{AggregateUDF, LogicalPlan, ScalarUDF};
 use datafusion::prelude::SessionContext;
 pub use knapdb_index::Workers;
@@ -13,9 +13,7 @@ pub use crate::operators::REMOTE_OPERATOR;
 use crate::operators::table::KnapTable;
 pub use crate::session::rights::Rights;
 use crate::session::statement;
-use crate::sql::functions::float_extremes::float_extreme;
-use crate::sql::functions::sum::CheckedSum;
-use crate::sql::meaning::casts::SHIELD;
+use crate::sql::functions;
 use crate::sql::text::lexer::{Lexeme, lex};
 use crate::{Database, Result};
 
@@ -71,7 +69,6 @@ pub fn words(sql: &str) -> impl Iterator<Item = &str> {
 }
 
 /// The functions that plans may have, and that a stock session lacks or has in another form.
-pub fn own_functions() -> (Arc<ScalarUDF>, [Arc<AggregateUDF>; 3]) {
-    let sum = Arc::new(CheckedSum::default().into());
-    (Arc::clone(&SHIELD), [sum, float_extreme(min_udaf()), float_extreme(max_udaf())])
+pub fn own_functions(stock: &SessionState) -> (Vec<Arc<ScalarUDF>>, Vec<Arc<AggregateUDF>>) {
+    (functions::scalars(), functions::aggregates(stock.aggregate_functions().values()))
 }

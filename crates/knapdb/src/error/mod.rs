@@ -78,6 +78,15 @@ impl Error {
         Self { position: self.position.or(position.filter(|&(line, _)| line > 0)), ..self }
     }
 
+    pub(crate) fn reworded(self, reword: impl FnOnce(&str) -> String) -> Self {
+        Self::new(self.kind, reword(&self.message)).at(self.position)
+    }
+
+    /// It names what it is in, and loses its position there.
+    pub(crate) fn inside(self, what: impl fmt::Display) -> Self {
+        Self::new(self.kind, format_args!("{what}: {}", self.message))
+    }
+
     /// The broad cause.
     pub fn kind(&self) -> ErrorKind {
         self.kind

@@ -27,7 +27,15 @@ impl InOrderExec {
     pub(crate) fn over(input: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
         match input.output_partitioning().partition_count() {
             1 => input,
-            _ => Arc::new(Self { properties: properties(input.schema(), 1), input }),
+            _ => {
+                // What holds within each partition only, such as an order, does not hold for them end to end.
+                let mut equivalences = input.equivalence_properties().clone();
+                equivalences.clear_orderings();
+                equivalences.clear_per_partition_constants();
+                let properties =
+                    PlanProperties::clone(&properties(input.schema(), 1)).with_eq_properties(equivalences);
+                Arc::new(Self { properties: Arc::new(properties), input })
+            }
         }
     }
 }

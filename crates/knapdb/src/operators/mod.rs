@@ -6,6 +6,7 @@ mod in_order;
 pub(crate) mod join;
 pub(crate) mod rules;
 mod scan;
+pub(crate) mod spool;
 pub(crate) mod table;
 mod totals;
 pub(crate) mod version;

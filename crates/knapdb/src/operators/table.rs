@@ -22,7 +22,9 @@ use parking_lot::Mutex;
 
 use crate::operators::ScanExec;
 use crate::operators::filter::{Condition, bind};
+use crate::operators::spool::SpoolTable;
 use crate::operators::version::Version;
+use crate::sql::bind::Constraints;
 use crate::{Error, Result};
 
 /// A table's rows, and what belongs with them.
@@ -32,6 +34,7 @@ pub(crate) struct Stored {
     pub(crate) schema: SchemaRef,
     pub(crate) indexer: Arc<Indexer>,
     pub(crate) defaults: HashMap<String, Expr>,
+    pub(crate) constraints: Constraints,
     /// For `FROM 'path'`: the files as they were when they were read.
     pub(crate) version: Option<Version>,
 }
@@ -57,6 +60,7 @@ impl Stored {
             schema,
             indexer: Arc::clone(indexer),
             defaults: HashMap::new(),
+            constraints: Constraints::default(),
             version: None,
         })
     }
@@ -69,13 +73,18 @@ pub(crate) struct Pins(Mutex<Vec<(Arc<Stored>, Arc<Snapshot>)>>);
 impl Pins {
     /// Pins the tables that `plan` reads as they all were at one moment.
     pub(crate) fn pin_all(&self, plan: &LogicalPlan) -> DfResult<()> {
-        let mut tables = Vec::new();
-        plan.apply_with_subqueries(|node| {
-            if let LogicalPlan::TableScan(scan) = node {
+        fn gather(plan: &LogicalPlan, tables: &mut Vec<Arc<Stored>>) -> DfResult<TreeNodeRecursion> {
+            plan.apply_with_subqueries(|node| {
+                let LogicalPlan::TableScan(scan) = node else { return Ok(TreeNodeRecursion::Continue) };
                 tables.extend(KnapTable::behind(&scan.source).map(|table| table.stored));
-            }
-            Ok(TreeNodeRecursion::Continue)
-        })?;
+                match source_as_provider(&scan.source)?.downcast_ref::<SpoolTable>() {
+                    Some(spool) => gather(&spool.plan, tables),
+                    None => Ok(TreeNodeRecursion::Continue),
+                }
+            })
+        }
+        let mut tables = Vec::new();
+        gather(plan, &mut tables)?;
         self.pin(&tables);
         Ok(())
     }
@@ -121,8 +130,12 @@ pub(crate) struct KnapTable {
 
 impl KnapTable {
     pub(crate) fn new(stored: Stored) -> Self {
+        Self::shared(Arc::new(stored))
+    }
+
+    pub(crate) fn shared(stored: Arc<Stored>) -> Self {
         Self {
-            stored: Arc::new(stored),
+            stored,
             conditions: Vec::new(),
             slots: Vec::new(),
             top: None,

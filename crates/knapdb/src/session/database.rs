@@ -121,9 +121,10 @@ impl Database {
     /// A table, for its schema or for use in your own DataFusion context.
     ///
     /// There it is read-only, sees this database's changes to it, and shares its indexes and
-    /// settings. Add [`optimizer_rules`](crate::optimizer_rules) to that context as well.
+    /// settings. Add [`optimizer_rules`](crate::optimizer_rules) to that context as well. A view is over the
+    /// tables that have its names now.
     pub fn table(&self, name: &str) -> Result<Arc<dyn TableProvider>> {
-        self.engine.catalog.named(name).ok_or_else(|| statement::unknown_table(&self.engine, name))
+        guarded(|| statement::table(&self.engine, &self.task(), name))
     }
 
     /// The instruction set that the kernels use: `avx512`, `avx2` or `portable`.

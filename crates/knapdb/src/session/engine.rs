@@ -1,11 +1,12 @@
 //! What stands behind a [`Database`](crate::Database): its own, or that of a server's guest.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{FunctionRegistry, SessionStateBuilder};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use knapdb_index::Strategy;
 use knapdb_join::Algorithm;
@@ -22,17 +23,14 @@ use crate::session::rights::Rights;
 use crate::session::runtime::Runtime;
 use crate::session::settings::Settings;
 use crate::session::shapes::Shapes;
-use crate::sql::functions::float_extremes::OrderFloatExtremes;
+use crate::sql::bind::Prepared;
 use crate::sql::functions::sum::CheckedSum;
+use crate::sql::guards;
 use crate::sql::limits::MAX_NESTING;
-use crate::sql::meaning::casts::ShieldLossyCasts;
-use crate::sql::meaning::durations::CompareDurations;
-use crate::sql::meaning::epochs::CountFromUtc;
-use crate::sql::meaning::mended_rules;
 use crate::{Error, ErrorKind, Result, optimizer_rules};
 
 /// The settings that a guest has for itself. It may also set `strategy` to `scan` and back.
-const OWN_SETTINGS: [&str; 3] = ["budget", "join", "min_index_rows"];
+const OWN_SETTINGS: [&str; 5] = ["budget", "enforce_keys", "integer_overflow", "join", "min_index_rows"];
 
 pub(crate) struct Engine {
     pub(crate) session: SessionContext,
@@ -40,6 +38,8 @@ pub(crate) struct Engine {
     pub(crate) indexer: Arc<Indexer>,
     pub(crate) runtime: Arc<Runtime>,
     pub(crate) shapes: Arc<Shapes>,
+    /// By name in lower case.
+    pub(crate) prepared: Mutex<HashMap<String, Arc<Prepared>>>,
     settings: Arc<Mutex<Settings>>,
     pool: Arc<Pool>,
     /// For a guest: whose tables and indexes it uses, and what it may do.
@@ -74,18 +74,27 @@ impl Engine {
             .with_config(config)
             .with_runtime_env(RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?)
             .with_physical_optimizer_rules(UseKnapJoins::among_stock_rules(join_of(&settings), &indexer))
-            .with_analyzer_rule(Arc::new(CompareDurations))
-            .with_analyzer_rule(Arc::new(ShieldLossyCasts))
-            .with_analyzer_rule(Arc::new(OrderFloatExtremes))
+            .with_analyzer_rule(guards::analyzer_rule())
             .with_physical_optimizer_rule(Arc::new(KeepTableOrder))
-            .with_optimizer_rules([mended_rules(), optimizer_rules()].concat());
-        let mut session = SessionContext::new_with_state(builder.build());
-        session.register_function_rewrite(Arc::new(CountFromUtc))?;
+            .with_optimizer_rules(
+                [guards::optimizer_rules(), optimizer_rules(), vec![guards::last_rule()]].concat(),
+            );
+        let session = SessionContext::new_with_state(builder.build());
         SessionContext::register_udaf(&session, CheckedSum::default().into());
         if let Some(default) = session.catalog(&names.default_catalog) {
             default.register_schema(&names.default_schema, catalog.clone())?;
         }
-        Ok(Self { session, catalog, indexer, runtime, shapes, settings, pool, host: None })
+        Ok(Self {
+            session,
+            catalog,
+            indexer,
+            runtime,
+            shapes,
+            prepared: Mutex::default(),
+            settings,
+            pool,
+            host: None,
+        })
     }
 
     /// One with the same tables and indexes, and with settings and plans of its own.
@@ -102,12 +111,20 @@ impl Engine {
         let session = SessionContext::new_with_state(state);
         let (catalog, runtime) = (Arc::clone(&self.catalog), Arc::clone(&self.runtime));
         let (pool, host) = (Arc::clone(&self.pool), Some((Arc::clone(self), rights)));
-        Self { session, catalog, indexer, runtime, shapes, settings, pool, host }
+        Self { session, catalog, indexer, runtime, shapes, prepared: Mutex::default(), settings, pool, host }
     }
 
     /// `None` unless it is a guest.
     pub(crate) fn rights(&self) -> Option<Rights> {
         self.host.as_ref().map(|(_, rights)| *rights)
+    }
+
+    pub(crate) fn integers_wrap(&self) -> bool {
+        self.settings.lock().integers_wrap
+    }
+
+    pub(crate) fn enforces_keys(&self) -> bool {
+        self.settings.lock().enforces_keys
     }
 
     pub(crate) fn add_table(
@@ -161,7 +178,8 @@ impl Engine {
             let state = self.session.state_ref();
             state.write().config_mut().options_mut().execution.target_partitions = store.threads.get();
         }
-        if store.threads != current.store.threads || settings.join != current.join {
+        let of_plans = |settings: &Settings| (settings.store.threads, settings.join, settings.integers_wrap);
+        if of_plans(&settings) != of_plans(&current) {
             self.shapes.clear();
         }
         self.shapes.resize(settings.cached_shapes);

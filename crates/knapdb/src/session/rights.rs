@@ -40,6 +40,10 @@ impl Rights {
         })
     }
 
+    pub(crate) fn check_changes(self) -> Result<()> {
+        self.changes.then_some(()).ok_or_else(|| denied("the server is read-only"))
+    }
+
     pub(crate) fn check_files(self) -> Result<()> {
         self.files.then_some(()).ok_or_else(|| {
             denied("the server's files are closed to clients, unless it is started with --allow-files")
@@ -51,7 +55,7 @@ impl Rights {
         plan.apply_with_subqueries(|node| {
             match node {
                 LogicalPlan::Dml(_) | LogicalPlan::Ddl(_) | LogicalPlan::Copy(_) if !self.changes => {
-                    Err(denied("the server is read-only"))
+                    self.check_changes()
                 }
                 LogicalPlan::Copy(_) | LogicalPlan::Ddl(DdlStatement::CreateExternalTable(_)) => {
                     self.check_files()

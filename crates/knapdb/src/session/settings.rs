@@ -39,6 +39,8 @@ pub(crate) struct Settings {
     /// `None` leaves every join to DataFusion.
     pub(crate) join: Option<Algorithm>,
     pub(crate) query_memory_bytes: usize,
+    pub(crate) integers_wrap: bool,
+    pub(crate) enforces_keys: bool,
     /// These are shown as they were given.
     budget: String,
     index_memory: String,
@@ -62,6 +64,8 @@ impl Default for Settings {
             store,
             cached_shapes: DEFAULT_CACHED_SHAPES,
             join: Some(Algorithm::Auto),
+            integers_wrap: false,
+            enforces_keys: false,
             budget,
             index_memory,
             query_memory_bytes: share_of_memory(DEFAULT_QUERY_PERCENT),
@@ -79,7 +83,7 @@ struct Setting {
     set: fn(&mut Settings, &str) -> Option<()>,
 }
 
-const SETTINGS: [Setting; 11] = [
+const SETTINGS: [Setting; 13] = [
     Setting {
         name: "strategy",
         takes: || format!("one of {}", Strategy::ALL.map(Strategy::name).join(", ")),
@@ -160,6 +164,20 @@ const SETTINGS: [Setting; 11] = [
                 .filter(|&shapes| shapes <= MAX_CACHED_SHAPES)
                 .map(|shapes| settings.cached_shapes = shapes)
         },
+    },
+    Setting {
+        name: "integer_overflow",
+        takes: || "error or wrap".into(),
+        get: |settings| if settings.integers_wrap { "wrap" } else { "error" }.into(),
+        set: |settings, value| {
+            ["error", "wrap"].contains(&value).then(|| settings.integers_wrap = value == "wrap")
+        },
+    },
+    Setting {
+        name: "enforce_keys",
+        takes: || "true or false".into(),
+        get: |settings| settings.enforces_keys.to_string(),
+        set: |settings, value| value.parse().ok().map(|enforces| settings.enforces_keys = enforces),
     },
 ];
 

@@ -28,6 +28,8 @@ const MAX_JOINED_TABLES: usize = 128;
 /// As many as a sheet of Excel has.
 const MAX_COLUMNS: usize = 16_384;
 const MAX_PLAN_STEPS: usize = 10_000;
+/// Each level of subqueries that refer outwards can double the steps that become joins.
+const MAX_UNNESTING_STEPS: usize = 5 * MAX_PLAN_STEPS;
 const PLAN_STEPS: &str = "steps in its plan, with views and WITH written out";
 
 /// Enough to plan and run whatever is within the limits.
@@ -71,6 +73,19 @@ pub(crate) fn stack_bytes(sql: &str) -> Result<usize> {
     }
     Ok((tokens * PLANNING_BYTES_A_TOKEN).clamp(MIN_STACK_BYTES, MAX_STACK_BYTES)
         + tokens * DROPPING_BYTES_A_TOKEN)
+}
+
+/// Runs one level of a recursion that a view can make deeper than the statement's text.
+pub(super) fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(MIN_STACK_BYTES / 2, 4 * MIN_STACK_BYTES, work)
+}
+
+pub(super) fn check_unnesting(steps: usize) -> Result<()> {
+    check(steps / (MAX_UNNESTING_STEPS / MAX_PLAN_STEPS), MAX_PLAN_STEPS, PLAN_STEPS)
+}
+
+pub(super) fn check_steps(steps: usize) -> Result<()> {
+    check(steps, MAX_PLAN_STEPS, PLAN_STEPS)
 }
 
 pub(crate) fn check_columns(columns: usize) -> Result<()> {

@@ -4,7 +4,9 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use knapdb_store::{Point, f32_code, f64_code};
 
-use crate::sql::meaning::ordered_cast::OrderedCast;
+use crate::sql::functions::intervals::tick_ns;
+use crate::sql::functions::ordered::NANOSECONDS;
+use crate::sql::guards::ordered_cast::OrderedCast;
 
 /// No stored number is further from zero: a decimal has at most 38 digits.
 const LARGEST_NUMBER: i128 = 10i128.pow(38);
@@ -20,6 +22,16 @@ impl ComparedAs {
     /// `None` unless the cast is on the allow-list.
     pub(crate) fn new(column: &DataType, target: &DataType) -> Option<Self> {
         Some(Self { cast: OrderedCast::new(column, target)?, target: target.clone() })
+    }
+
+    /// The same under `ORDERED`, which counts a time in nanoseconds. The zeros of floats are one already.
+    pub(super) fn ordered(self) -> Option<Self> {
+        match (self.cast, tick_ns(&self.target)) {
+            (OrderedCast::Scale(factor), Some(tick)) => {
+                Some(Self { cast: OrderedCast::Scale(factor * i128::from(tick)), target: NANOSECONDS })
+            }
+            _ => self.target.is_floating().then_some(self),
+        }
     }
 
     pub(super) fn is_text(&self) -> bool {

@@ -12,10 +12,11 @@ use datafusion::logical_expr::{Between, BinaryExpr, Cast, Expr, Like, Operator, 
 use knapdb_store::{Filter, Point, ValueSet, is_indexable};
 
 pub(crate) use self::compared::ComparedAs;
-use crate::sql::meaning::casts::unshielded;
+use crate::sql::bind::SLOT_PREFIX;
+use crate::sql::functions::ordered::ORDERED;
+use crate::sql::functions::shield::unshielded;
+use crate::sql::functions::{Kernel, value_of_call};
 
-/// The name of a placeholder whose value is given when a condition is bound, before its number.
-pub(crate) const SLOT_PREFIX: &str = "$slot";
 /// Filters that are nested deeper are left to DataFusion, which can grow its stack.
 const MAX_DEPTH: usize = 64;
 
@@ -43,6 +44,7 @@ enum Operand {
     Value(ScalarValue),
     Slot(usize),
     Cast(Box<Operand>, DataType),
+    Call(Kernel, Vec<Operand>),
 }
 
 /// The values for which a test is true, and those for which it is false. For others it is NULL.
@@ -128,13 +130,15 @@ impl Compiler<'_> {
     }
 
     fn view(&mut self, expr: &Expr) -> Option<ComparedAs> {
-        let (operand, target) = match unshielded(expr) {
+        let counted = ORDERED.operand_of(expr);
+        let (operand, target) = match unshielded(counted.unwrap_or(expr)) {
             Expr::Cast(Cast { expr, field }) => (&**expr, Some(field.data_type())),
             other => (other, None),
         };
         let (position, field) = self.schema.column_with_name(&operand.try_as_col()?.name)?;
         (*self.column.get_or_insert(position) == position && is_indexable(field.data_type())).then_some(())?;
-        ComparedAs::new(field.data_type(), target.unwrap_or(field.data_type()))
+        let view = ComparedAs::new(field.data_type(), target.unwrap_or(field.data_type()))?;
+        if counted.is_some() { view.ordered() } else { Some(view) }
     }
 }
 
@@ -166,6 +170,9 @@ impl Operand {
             Expr::Cast(Cast { expr, field }) => {
                 Some(Self::Cast(Box::new(Self::of(expr)?), field.data_type().clone()))
             }
+            _ if let Some((kernel, arguments)) = Kernel::of(expr) => {
+                Some(Self::Call(kernel, arguments.iter().map(Self::of).collect::<Option<_>>()?))
+            }
             _ => slot_number(expr).map(Self::Slot),
         }
     }
@@ -175,6 +182,11 @@ impl Operand {
             Self::Value(value) => Some(value.clone()),
             Self::Slot(slot) => slots.get(*slot).cloned(),
             Self::Cast(operand, data_type) => operand.value(slots)?.cast_to(data_type).ok(),
+            Self::Call(kernel, operands) => value_of_call(
+                *kernel,
+                operands.iter().map(|operand| operand.value(slots)).collect::<Option<_>>()?,
+            )
+            .ok(),
         }
     }
 }

@@ -2,10 +2,11 @@
 //! by one column of whole numbers or dates with a narrow range.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{Column, Result};
+use datafusion::common::{Column, Result, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::functions_aggregate::{average::Avg, count::Count, min_max, sum::Sum};
 use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams};
@@ -20,6 +21,8 @@ use crate::sql::functions::sum::CheckedSum;
 
 /// A decimal of up to this many digits fits the 64 bits that summaries hold.
 const MAX_DECIMAL_DIGITS: u8 = 18;
+
+static SCANS: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Debug)]
 pub(super) struct PushDownAggregates;
@@ -66,10 +69,12 @@ impl OptimizerRule for PushDownAggregates {
         let renamed = aggregate.schema.iter().zip(schema.fields()).map(|((qualifier, field), total)| {
             Expr::Column(Column::from_name(total.name())).alias_qualified(qualifier.cloned(), field.name())
         });
+        // Scans are compared by their names and not by their sources, so each such scan has a name of its own.
+        let name = format!("{} (totals {})", scan.table_name, SCANS.fetch_add(1, Ordering::Relaxed));
         let totals =
             TotalsTable { table, filters: scan.filters.clone(), key, outputs, schema: Arc::clone(&schema) };
         let scan =
-            LogicalPlanBuilder::scan(scan.table_name.clone(), provider_as_source(Arc::new(totals)), None)?;
+            LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(Arc::new(totals)), None)?;
         scan.project(renamed)?.build().map(Transformed::yes)
     }
 }

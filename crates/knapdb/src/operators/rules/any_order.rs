@@ -46,7 +46,9 @@ impl OptimizerRule for AllowAnyOrder {
             }
             _ => None,
         };
-        let Some(table) = table.filter(|table| !table.any_order) else { return Ok(Transformed::no(plan)) };
+        let Some(table) = table.filter(|table| !table.any_order && !table.has_places) else {
+            return Ok(Transformed::no(plan));
+        };
         KnapTable { any_order: true, ..table }.in_place_under(plan).map(Transformed::yes)
     }
 }

@@ -13,6 +13,8 @@ use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 
 use crate::operators::{InOrderExec, ScanExec};
@@ -50,9 +52,11 @@ impl PhysicalOptimizerRule for KeepTableOrder {
 }
 
 /// `plan` with its partitions as stretches of a table, one after another, if it only drops rows of
-/// a KnapDB table, or of a single stream such as `range()`, and computes columns.
+/// a KnapDB table, or of a single stream such as `range()` or a sort, and computes columns.
 fn in_stretches(plan: &Operator) -> Result<Option<Operator>> {
-    let is_one_stream = plan.children().is_empty() && plan.properties().partitioning.partition_count() == 1;
+    let is_source =
+        plan.children().is_empty() || plan.is::<SortExec>() || plan.is::<SortPreservingMergeExec>();
+    let is_one_stream = is_source && plan.properties().partitioning.partition_count() == 1;
     if plan.is::<ScanExec>() || plan.is::<InOrderExec>() || is_one_stream {
         return Ok(Some(Arc::clone(plan)));
     }

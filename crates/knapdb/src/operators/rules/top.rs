@@ -9,6 +9,7 @@ use knapdb_store::{Top, is_indexable};
 
 use super::{column_under, scan_under};
 use crate::operators::table::KnapTable;
+use crate::sql::functions::ordered::ORDERED;
 
 /// Past this many rows, fetching by row id gains little over sorting a scan.
 const MAX_TOP_ROWS: usize = 1 << 18;
@@ -34,8 +35,8 @@ impl OptimizerRule for PushDownTop {
 fn table_with_top(plan: &LogicalPlan) -> Option<KnapTable> {
     let LogicalPlan::Sort(sort) = plan else { return None };
     let (rows, first) = (sort.fetch.filter(|&rows| rows <= MAX_TOP_ROWS)?, sort.expr.first()?);
-    let ((_, table), (column, None)) = (scan_under(&sort.input)?, column_under(&sort.input, &first.expr)?)
-    else {
+    let key = ORDERED.operand_of(&first.expr).unwrap_or(&first.expr);
+    let ((_, table), (column, None)) = (scan_under(&sort.input)?, column_under(&sort.input, key)?) else {
         return None;
     };
     let top = Top {

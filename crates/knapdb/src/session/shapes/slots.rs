@@ -2,20 +2,17 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Field;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, Result, ScalarValue, not_impl_datafusion_err};
-use datafusion::logical_expr::expr::Placeholder;
-use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
+use datafusion::common::{Result, ScalarValue, not_impl_datafusion_err};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan};
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, CastKind, UnaryOperator, Value};
 use datafusion::sql::sqlparser::tokenizer::Location;
 
-use crate::operators::filter::{Condition, SLOT_PREFIX, slot_number};
+use crate::operators::filter::{Condition, slot_number};
 use crate::operators::rules::scan_under;
+use crate::sql::bind::SLOT_PREFIX;
 
 /// A literal that became a slot: where it starts, and whether a minus sign stood before it.
 pub(super) type Opened = (Location, bool);
@@ -115,8 +112,7 @@ fn open_value(expr: &mut ast::Expr, number: usize) -> Option<Opened> {
     Some(opened)
 }
 
-/// Takes each filter that has a slot out of the plan, and gives it to the table under it. The
-/// slots get the types of `values`, and are coerced as literals of those types would be.
+/// Takes each filter that has a slot out of the plan, and gives it to the table under it.
 pub(super) fn absorb(plan: LogicalPlan, values: &[ScalarValue]) -> Result<LogicalPlan> {
     let has_slot = |term: &Expr| term.exists(|expr| Ok(slot_number(expr).is_some())).unwrap_or(true);
     let absorb_filter = |node| match node {
@@ -125,7 +121,6 @@ pub(super) fn absorb(plan: LogicalPlan, values: &[ScalarValue]) -> Result<Logica
                 split_conjunction_owned(predicate).into_iter().partition(has_slot);
             let mut input = Arc::unwrap_or_clone(input);
             for term in slotted {
-                let term = coerce(term, values, input.schema())?;
                 input = sink(input, &term, &others, values)
                     .ok_or_else(|| not_impl_datafusion_err!("a slot outside an exact filter"))?;
             }
@@ -147,8 +142,8 @@ fn sink(plan: LogicalPlan, term: &Expr, others: &[Expr], values: &[ScalarValue])
         use JoinType::*;
         // The planner copies a filter on a join's key to the other side, but only if it sees it.
         let is_it = |expr: &Expr| expr.column_refs().contains(column);
-        let is_key = join.on.iter().any(|(left, right)| is_it(left) || is_it(right))
-            || others.iter().chain(&join.filter).any(|expr| is_it(expr) && expr.column_refs().len() > 1);
+        let mut terms = others.iter().chain(join.filter.iter().flat_map(split_conjunction));
+        let is_key = terms.any(|expr| is_it(expr) && expr.column_refs().len() > 1);
         // A side that is padded with NULLs must be filtered after the join.
         let side = match (join.left.schema().has_column(column), join.join_type) {
             _ if is_key => return None,
@@ -159,23 +154,9 @@ fn sink(plan: LogicalPlan, term: &Expr, others: &[Expr], values: &[ScalarValue])
         *side = Arc::new(sink(LogicalPlan::clone(side), term, others, values)?);
         return Some(LogicalPlan::Join(join));
     }
-    // A projection or a list of aliases in between could give a name to another column.
-    let under = if let LogicalPlan::SubqueryAlias(alias) = &plan { &*alias.input } else { &plan };
-    let (_, mut table) = scan_under(under).filter(|_| matches!(under, LogicalPlan::TableScan(_)))?;
+    let (_, mut table) = scan_under(&plan).filter(|_| matches!(plan, LogicalPlan::TableScan(_)))?;
     table.conditions.push(Condition::compile(term, &table.stored.schema)?);
     table.slots = values.to_vec();
     crate::operators::filter::bind(&table.conditions, values)?;
     table.in_place_under(plan).ok()
-}
-
-fn coerce(term: Expr, values: &[ScalarValue], schema: &DFSchema) -> Result<Expr> {
-    let typed =
-        term.transform_up(|expr| match (slot_number(&expr).and_then(|slot| values.get(slot)), expr) {
-            (Some(value), Expr::Placeholder(Placeholder { id, .. })) => {
-                let field = Arc::new(Field::new("", value.data_type(), true));
-                Ok(Transformed::yes(Expr::Placeholder(Placeholder::new_with_field(id, Some(field)))))
-            }
-            (_, expr) => Ok(Transformed::no(expr)),
-        })?;
-    ExprSimplifier::new(SimplifyContext::default()).coerce(typed.data, schema)
 }

@@ -19,7 +19,8 @@ use crate::operators::version::Version;
 use crate::operators::{ScanExec, TotalsExec};
 use crate::session::engine::Engine;
 use crate::session::runtime::Task;
-use crate::session::statement::{Execution, with_parameters};
+use crate::session::statement::Execution;
+use crate::sql::bind::Parameters;
 use crate::sql::text::tokens::Tokens;
 use crate::{Result, Rows};
 
@@ -53,9 +54,8 @@ impl Template {
         // Such a filter is state that two operators share, and would carry over to the next run.
         options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false").ok()?;
         let tokens = Tokens::new(&run.state, sql, literals.parameters.len()).ok()?;
-        let (locations, mut opened) = (literals.locate(&tokens.all)?, Vec::new());
-        let plan =
-            run.plan(tokens, |statement| opened = slots::open(statement)).ok().filter(is_repeatable)?;
+        let (locations, mut statement) = (literals.locate(&tokens.all)?, run.parse(&tokens).ok()?);
+        let opened = slots::open(&mut statement);
 
         let slot = |&(location, is_negated): &slots::Opened| {
             let literal = locations.binary_search(&location).ok()?;
@@ -63,7 +63,10 @@ impl Template {
             Some((Slot { literal, is_negated, data_type: value.data_type() }, value))
         };
         let (slots, values): (Vec<_>, Vec<_>) = opened.iter().map(slot).collect::<Option<_>>()?;
-        let plan = with_parameters(slots::absorb(plan, &values).ok()?, literals.parameters).ok()?;
+        let parameters = Parameters { values: Some(literals.parameters.to_vec()), slots: values.clone() };
+        let planned =
+            run.bind(statement, &tokens, parameters).ok().filter(|planned| !planned.has_subqueries)?;
+        let plan = slots::absorb(Some(planned.plan).filter(is_repeatable)?, &values).ok()?;
         let plan = run.physical_plan(&plan).ok()?;
         let mut tables = Vec::new();
         let plan = with_lookups(&plan, &mut |_, lookup| {
@@ -163,18 +166,12 @@ fn is_repeatable(plan: &LogicalPlan) -> bool {
     let varies = |expr: &Expr| {
         Ok(match expr {
             Expr::ScalarFunction(call) => call.func.signature().volatility != Volatility::Immutable,
-            Expr::ScalarSubquery(_)
-            | Expr::InSubquery(_)
-            | Expr::Exists(_)
-            | Expr::SetComparison(_)
-            | Expr::ScalarVariable(..) => true,
             _ => false,
         })
     };
     let is_unfit = |node: &LogicalPlan| match node {
         TableScan(scan) => Ok(KnapTable::behind(&scan.source).is_none()),
-        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Distinct(_) | SubqueryAlias(_)
-        | Join(_) | Window(_) => {
+        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Join(_) | Window(_) => {
             let stop_if = |found| if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
             Ok(node.apply_expressions(|expr| expr.exists(varies).map(stop_if))? == TreeNodeRecursion::Stop)
         }

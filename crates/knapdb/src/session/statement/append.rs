@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{Field, Schema};
 use knapdb_store::Change;
 
 use super::changes::changeable;
-use super::unknown_table;
+use super::{Execution, unknown_table};
 use crate::operators::dictionaries::mended_array;
 use crate::session::engine::Engine;
 use crate::session::runtime::Task;
@@ -38,8 +38,12 @@ pub(crate) fn append(engine: &Engine, task: &Task, name: &str, data: impl Record
             return Err(Error::cancelled());
         }
     }
-    Ok(stored.table.change(&stored.indexer, || Ok::<_, Error>(Change { appended, ..Change::default() }))?
-        as u64)
+    let change = Change { appended, ..Change::default() };
+    let checked = || match engine.enforces_keys() {
+        true => Execution::new(engine, task).check(&stored, &change).map(|()| change),
+        false => Ok(change),
+    };
+    Ok(stored.table.change(&stored.indexer, checked)? as u64)
 }
 
 /// A batch of `columns`, converted as `CAST` does. They stay nullable: the table checks for NULLs,

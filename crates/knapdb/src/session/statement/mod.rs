@@ -1,22 +1,23 @@
-//! Running a statement through DataFusion's parser and planner.
+//! Running one statement.
 
 mod append;
 mod changes;
+mod constraints;
 mod copy;
-mod names;
+mod planning;
 mod setting;
-mod syntax;
 mod tables;
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::ScalarValue;
 use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::source_as_provider;
+use datafusion::datasource::{ViewTable, source_as_provider};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, DmlStatement, LogicalPlan, Statement, WriteOp};
+use datafusion::logical_expr::{DdlStatement, Deallocate, DmlStatement, LogicalPlan, Statement, WriteOp};
 use datafusion::physical_plan::ExecutionPlan;
 
 pub(crate) use self::append::append;
@@ -24,6 +25,7 @@ use crate::error::hint;
 use crate::operators::table::Pins;
 use crate::session::engine::Engine;
 use crate::session::runtime::Task;
+use crate::sql::bind::{Defined, Parameters, Planned, Table, View};
 use crate::sql::text::tokens::Tokens;
 use crate::{Error, Result, Rows};
 
@@ -36,24 +38,30 @@ pub(crate) struct Execution<'a> {
 }
 
 pub(crate) fn run(engine: &Engine, task: &Task, sql: &str, parameters: &[ScalarValue]) -> Result<Rows> {
-    let mut run = Execution::new(engine, task);
+    let run = Execution::new(engine, task);
     let tokens = Tokens::new(&run.state, sql, parameters.len())?;
     if let Some(outcome) = setting::run(engine, &tokens) {
         return outcome;
     }
-    let plan = run.plan(tokens, |_| {})?;
-    run.execute(with_parameters(plan, parameters)?)
+    let parameters = Parameters { values: Some(parameters.to_vec()), slots: Vec::new() };
+    run.execute(run.bind(run.parse(&tokens)?, &tokens, parameters)?)
 }
 
 /// The plan of a statement that is not run.
 pub(crate) fn plan(engine: &Engine, task: &Task, sql: &str, parameters: usize) -> Result<LogicalPlan> {
-    let mut run = Execution::new(engine, task);
+    let run = Execution::new(engine, task);
     let tokens = Tokens::new(&run.state, sql, parameters)?;
-    run.plan(tokens, |_| {})
+    Ok(run.bind(run.parse(&tokens)?, &tokens, Parameters::default())?.plan)
 }
 
-pub(crate) fn with_parameters(plan: LogicalPlan, parameters: &[ScalarValue]) -> Result<LogicalPlan> {
-    Ok(if parameters.is_empty() { plan } else { plan.with_param_values(parameters.to_vec())? })
+/// A table as DataFusion can read it without KnapDB's binder.
+pub(crate) fn table(engine: &Engine, task: &Task, name: &str) -> Result<Table> {
+    let table = engine.catalog.named(name).ok_or_else(|| unknown_table(engine, name))?;
+    let Some(view) = table.downcast_ref::<View>() else { return Ok(table) };
+    let parameters = Parameters { values: Some(Vec::new()), slots: Vec::new() };
+    let plan =
+        task.for_statement("", || Execution::new(engine, task).binder(parameters).plan_of_view(name, view))?;
+    Ok(Arc::new(ViewTable::new(plan, table.get_table_definition().map(Into::into))))
 }
 
 pub(crate) fn unknown_table(engine: &Engine, name: &str) -> Error {
@@ -102,52 +110,68 @@ impl<'a> Execution<'a> {
         self.rows(plan)?.collect()
     }
 
-    fn execute(&self, plan: LogicalPlan) -> Result<Rows> {
-        let session = &self.engine.session;
-        self.engine.rights().map_or(Ok(()), |rights| rights.check_plan(&plan))?;
-        match plan {
-            LogicalPlan::Dml(ref change) if is_external(change) => {
+    fn execute(&self, Planned { plan, defined, .. }: Planned) -> Result<Rows> {
+        let (engine, done) = (self.engine, |()| Rows::done(None));
+        engine.rights().map_or(Ok(()), |rights| rights.check_plan(&plan))?;
+        match (plan, defined) {
+            (LogicalPlan::Dml(change), _) if is_external(&change) => {
                 self.task.check_files()?;
-                self.write(&plan).map(|rows| Rows::done(Some(rows)))
+                self.write(&LogicalPlan::Dml(change)).map(|rows| Rows::done(Some(rows)))
             }
-            LogicalPlan::Dml(change) => self.change(&change).map(|rows| Rows::done(Some(rows))),
-            LogicalPlan::Copy(copy) => self.copy(copy).map(|rows| Rows::done(Some(rows))),
-            // DataFusion would keep it optimized, and a change is made from the plan as it was written.
-            LogicalPlan::Statement(Statement::Prepare(prepare))
-                if matches!(*prepare.input, LogicalPlan::Dml(_)) =>
-            {
-                Err(Error::statement("not supported: PREPARE of a change; run it with parameters instead"))
-            }
-            LogicalPlan::Statement(Statement::Execute(_)) => {
-                self.execute(self.task.wait(session.execute_logical_plan(plan))?.into_unoptimized_plan())
-            }
-            LogicalPlan::Statement(Statement::TransactionStart(_) | Statement::TransactionEnd(_)) => {
-                Err(Error::statement(
-                    "there are no transactions: each statement takes effect alone, whole or not at all",
-                ))
-            }
-            LogicalPlan::Ddl(DdlStatement::CreateIndex(index)) => {
-                self.create_index(&index).map(|()| Rows::done(None))
-            }
-            LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
-                let is_shared = matches!(plan, LogicalPlan::Ddl(_));
-                if let LogicalPlan::Ddl(DdlStatement::CreateView(_))
-                | LogicalPlan::Statement(Statement::Prepare(_)) = plan
-                {
-                    self.task.keep_stack();
-                }
-                let outcome = match plan {
-                    LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => self.create_table(table),
-                    _ => self.task.wait(session.execute_logical_plan(plan)).map(drop),
+            (LogicalPlan::Dml(change), _) => self.change(&change).map(|rows| Rows::done(Some(rows))),
+            (LogicalPlan::Copy(copy), _) => self.copy(copy).map(|rows| Rows::done(Some(rows))),
+            (LogicalPlan::Ddl(DdlStatement::CreateIndex(index)), _) => self.create_index(&index).map(done),
+            (LogicalPlan::Ddl(definition), defined) => {
+                let outcome = match (definition, defined) {
+                    (DdlStatement::CreateMemoryTable(table), Some(Defined::Table(schema, constraints))) => {
+                        self.create_table(table, schema, constraints)
+                    }
+                    (DdlStatement::CreateView(create), Some(Defined::View(view, if_not_exists))) => {
+                        self.create_view(&create, view, if_not_exists)
+                    }
+                    (other, _) => {
+                        self.task.wait(engine.session.execute_logical_plan(LogicalPlan::Ddl(other))).map(drop)
+                    }
                 };
-                if is_shared {
-                    self.engine.shapes.clear_all()
-                } else {
-                    self.engine.shapes.clear()
-                }
-                outcome.map(|()| Rows::done(None))
+                engine.shapes.clear_all();
+                outcome.map(done)
             }
-            _ => self.rows(&plan),
+            (LogicalPlan::Statement(statement), defined) => self.set_up(statement, defined).map(done),
+            (plan, _) => self.rows(&plan),
+        }
+    }
+
+    /// A statement about the session itself.
+    fn set_up(&self, statement: Statement, defined: Option<Defined>) -> Result<()> {
+        let refusal =
+            |name: &str, why: &str| Error::statement(format_args!("prepared statement {name:?} {why}"));
+        match (statement, defined) {
+            (Statement::Prepare(prepare), Some(Defined::Prepared(prepared))) => {
+                match self.engine.prepared.lock().entry(prepare.name) {
+                    Entry::Occupied(taken) => Err(refusal(taken.key(), "already exists")),
+                    Entry::Vacant(free) => {
+                        free.insert(prepared);
+                        self.task.keep_stack();
+                        Ok(())
+                    }
+                }
+            }
+            (Statement::Deallocate(Deallocate { name }), _) => self
+                .engine
+                .prepared
+                .lock()
+                .remove(&name.to_lowercase())
+                .map(drop)
+                .ok_or_else(|| refusal(&name, "does not exist")),
+            (Statement::TransactionStart(_) | Statement::TransactionEnd(_), _) => Err(Error::statement(
+                "there are no transactions: each statement takes effect alone, whole or not at all",
+            )),
+            (other, _) => {
+                let outcome =
+                    self.task.wait(self.engine.session.execute_logical_plan(LogicalPlan::Statement(other)));
+                self.engine.shapes.clear();
+                outcome.map(drop)
+            }
         }
     }
 }

@@ -6,9 +6,9 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::Tokens;
 use crate::session::engine::Engine;
 use crate::session::settings::Settings;
+use crate::sql::text::tokens::Tokens;
 use crate::{Error, Result, Rows};
 
 /// `None` if the statement is about something else.

@@ -1,40 +1,42 @@
-//! `CREATE TABLE` and `CREATE INDEX`.
+//! `CREATE TABLE`, `CREATE VIEW` and `CREATE INDEX`.
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Field, Schema};
-use datafusion::logical_expr::{CreateIndex, CreateMemoryTable, LogicalPlan};
-use knapdb_store::Survey;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::SchemaProvider;
+use datafusion::common::TableReference;
+use datafusion::logical_expr::{CreateIndex, CreateMemoryTable, CreateView};
+use knapdb_store::{Change, Survey};
 
 use super::Execution;
 use crate::operators::table::{KnapTable, Stored};
 use crate::session::catalog::Catalog;
+use crate::sql::bind::{Constraints, Table, View};
 use crate::{Error, Result};
 
+const NOT_ENFORCED: &str = "keys and CHECK are not enforced unless you SET knapdb.enforce_keys = true";
+
 impl Execution<'_> {
-    /// The old table of the name, if any, stays until the new one is whole.
-    pub(super) fn create_table(&self, create: CreateMemoryTable) -> Result<()> {
-        if create.or_replace && create.if_not_exists {
+    /// Puts what `make` gives under `name`. The old one, if any, stays until the new one is whole.
+    fn create(
+        &self,
+        name: &TableReference,
+        or_replace: bool,
+        if_not_exists: bool,
+        make: impl FnOnce() -> Result<Table>,
+    ) -> Result<()> {
+        if or_replace && if_not_exists {
             return Err(Error::statement("OR REPLACE and IF NOT EXISTS cannot go together"));
         }
-        let (name, tables) = (create.name.table(), self.state.schema_for_ref(create.name.clone())?);
-        if tables.table_exist(name) && !create.or_replace {
-            return match create.if_not_exists {
+        let (tables, name): (Arc<dyn SchemaProvider>, _) =
+            (self.state.schema_for_ref(name.clone())?, name.table());
+        if tables.table_exist(name) && !or_replace {
+            return match if_not_exists {
                 true => Ok(()),
                 false => Err(Error::statement(format_args!("there is already a table called {name:?}"))),
             };
         }
-        let rows = self.rows(&create.input)?;
-        // Only a declared column is NOT NULL; one that happens to start without NULLs may gain some.
-        let is_declared = matches!(&*create.input, LogicalPlan::EmptyRelation(_));
-        let field = |field: &Arc<Field>| (**field).clone().with_nullable(field.is_nullable() || !is_declared);
-        let schema = Arc::new(Schema::new(rows.schema().fields().iter().map(field).collect::<Vec<_>>()));
-        let stored =
-            Stored::new(name, schema, &rows.collect::<Result<Vec<_>>>()?, Survey::Now, &self.engine.indexer)?;
-        let table = Arc::new(KnapTable::new(Stored {
-            defaults: create.column_defaults.into_iter().collect(),
-            ..stored
-        }));
+        let table = make()?;
         // Only KnapDB's own schema replaces a table in one step; DataFusion's refuse to.
         if !tables.is::<Catalog>() {
             tables.deregister_table(name)?;
@@ -43,10 +45,47 @@ impl Execution<'_> {
         Ok(())
     }
 
+    pub(super) fn create_table(
+        &self,
+        create: CreateMemoryTable,
+        schema: SchemaRef,
+        constraints: Constraints,
+    ) -> Result<()> {
+        let CreateMemoryTable { name, input, or_replace, if_not_exists, column_defaults, .. } = create;
+        self.create(&name, or_replace, if_not_exists, || {
+            let is_constrained = !constraints.keys.is_empty() || !constraints.checks.is_empty();
+            let stored = |batches: &[_]| {
+                let stored = Stored::new(
+                    name.table(),
+                    Arc::clone(&schema),
+                    batches,
+                    Survey::Now,
+                    &self.engine.indexer,
+                )?;
+                let defaults = column_defaults.iter().cloned().collect();
+                Result::<_>::Ok(Stored { defaults, constraints: constraints.clone(), ..stored })
+            };
+            let rows = Change { appended: self.collect(&input)?, ..Change::default() };
+            match (is_constrained, self.engine.enforces_keys()) {
+                (true, true) => self.check(&Arc::new(stored(&[])?), &rows)?,
+                (true, false) => self.task.warn(NOT_ENFORCED),
+                _ => {}
+            }
+            Ok(Arc::new(KnapTable::new(stored(&rows.appended)?)))
+        })
+    }
+
+    pub(super) fn create_view(
+        &self,
+        create: &CreateView,
+        view: Arc<View>,
+        if_not_exists: bool,
+    ) -> Result<()> {
+        self.task.keep_stack();
+        self.create(&create.name, create.or_replace, if_not_exists, || Ok(view))
+    }
+
     pub(super) fn create_index(&self, create: &CreateIndex) -> Result<()> {
-        if create.unique {
-            return Err(Error::statement("not supported: a UNIQUE index"));
-        }
         let provider = self.task.wait(self.engine.session.table_provider(create.table.clone()))?;
         let Some(KnapTable { stored, .. }) = provider.downcast_ref() else {
             return Err(Error::statement(format_args!(

@@ -10,53 +10,15 @@ use datafusion::arrow::datatypes::{
     ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Float16Type, Float32Type, Float64Type,
 };
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::config::ConfigOptions;
-use datafusion::functions_aggregate::min_max::{Max, Min};
-use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams};
+use datafusion::functions_aggregate::min_max::Max;
+use datafusion::logical_expr::expr::AggregateFunctionParams;
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
-use datafusion::logical_expr::{
-    Accumulator, AggregateUDF, AggregateUDFImpl, Expr, ExprSchemable, GroupsAccumulator, LogicalPlan,
-    Signature,
-};
-use datafusion::optimizer::AnalyzerRule;
+use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, GroupsAccumulator, Signature};
 use datafusion_functions_aggregate_common::aggregate::groups_accumulator::prim_op::PrimitiveGroupsAccumulator;
 
 pub(crate) const FLOAT_MIN: &str = "float_min";
 pub(crate) const FLOAT_MAX: &str = "float_max";
-
-#[derive(Debug)]
-pub(crate) struct OrderFloatExtremes;
-
-impl AnalyzerRule for OrderFloatExtremes {
-    fn name(&self) -> &str {
-        "knapdb_order_float_extremes"
-    }
-
-    fn analyze(&self, plan: LogicalPlan, _config: &ConfigOptions) -> Result<LogicalPlan> {
-        let rewrite_node = |node: LogicalPlan| {
-            let schema = match &node {
-                LogicalPlan::Aggregate(grouped) if !grouped.group_expr.is_empty() => {
-                    Arc::clone(grouped.input.schema())
-                }
-                _ => return Ok(Transformed::no(node)),
-            };
-            let rewrite = |expr: Expr| match expr {
-                Expr::AggregateFunction(AggregateFunction { func, params })
-                    if (func.inner().is::<Min>() || func.inner().is::<Max>())
-                        && params.args[0].get_type(&schema)?.is_floating() =>
-                {
-                    let func = float_extreme(func);
-                    Ok(Transformed::yes(Expr::AggregateFunction(AggregateFunction { func, params })))
-                }
-                other => Ok(Transformed::no(other)),
-            };
-            node.map_expressions(|expr| expr.transform_up(rewrite))
-        };
-        plan.transform_up_with_subqueries(rewrite_node).data()
-    }
-}
 
 /// What stands in for DataFusion's `min` or `max`. Results keep that name; plans have one of its own,
 /// by which a worker finds it.

@@ -119,10 +119,6 @@ impl AggregateUDFImpl for CheckedSum {
     }
 
     fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        // DataFusion has a sliding SUM(DISTINCT) for BIGINT alone, so that one cannot be widened.
-        if args.is_distinct {
-            return self.0.create_sliding_accumulator(args);
-        }
         widened(args, |args| self.0.create_sliding_accumulator(args), |sum| Box::new(sum))
     }
 

@@ -1,121 +1,152 @@
-//! Keeps DataFusion from moving a lossy cast to the other side of a comparison.
-//!
-//! It turns `CAST(x AS DECIMAL(10,1)) = 7.4` into `x = 7.400`, which misses 7.412. It likewise
-//! truncates a timestamp to its column's unit. Wrapping the cast in a function that returns its
-//! argument hides it from that rewrite.
+//! Casts, and the one type that several values are given.
 
-use std::sync::{Arc, LazyLock};
+use datafusion::arrow::compute::can_cast_types;
+use datafusion::arrow::datatypes::{DataType, FieldRef, TimeUnit};
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::binary::type_union_coercion;
+use datafusion::logical_expr::{Cast, Expr, TryCast, cast, lit};
 
-use datafusion::arrow::datatypes::{DataType, FieldRef};
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{DFSchema, Result};
-use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{
-    Cast, ColumnarValue, Expr, ExprSchemable, LogicalPlan, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF,
-    ScalarUDFImpl, Signature, TryCast, Volatility,
-};
-use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
+use super::time::{is_point, label_of};
+use super::{Meaning, is_constant, value_type, value_types};
+use crate::sql::build::{null, type_of};
+use crate::sql::functions::intervals::{INTERVAL, OF_DURATION, WHOLE_MICROSECONDS, unit_ns};
+use crate::sql::functions::ordered::ONE_NAN;
+use crate::sql::functions::zones::{PARSED, UTC};
 
-use super::ordered_cast::OrderedCast;
-
-pub(crate) static SHIELD: LazyLock<Arc<ScalarUDF>> =
-    LazyLock::new(|| Arc::new(Shield(Signature::any(1, Volatility::Immutable)).into()));
-
-#[derive(Debug)]
-pub(crate) struct ShieldLossyCasts;
-
-impl AnalyzerRule for ShieldLossyCasts {
-    fn name(&self) -> &str {
-        "knapdb_shield_lossy_casts"
-    }
-
-    fn analyze(&self, plan: LogicalPlan, _config: &ConfigOptions) -> Result<LogicalPlan> {
-        let shield_node = |node: LogicalPlan| {
-            let schema = merge_schema(&node.inputs());
-            let shield = |expr: Expr| match is_lossy(&expr, &schema) {
-                true => Ok(Transformed::yes(SHIELD.call(vec![expr]))),
-                false => Ok(Transformed::no(expr)),
-            };
-            node.map_expressions(|expr| expr.transform_up(shield))
-        };
-        plan.transform_up_with_subqueries(shield_node).data()
-    }
-}
-
-/// A join's key is compared with no constant, and DataFusion gives it a name of its own only if it
-/// sees the cast.
-#[derive(Debug)]
-pub(super) struct UnshieldJoinKeys;
-
-impl OptimizerRule for UnshieldJoinKeys {
-    fn name(&self) -> &str {
-        "knapdb_unshield_join_keys"
-    }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        Some(ApplyOrder::TopDown)
-    }
-
-    fn rewrite(&self, plan: LogicalPlan, _config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let LogicalPlan::Join(mut join) = plan else { return Ok(Transformed::no(plan)) };
-        let mut has_changed = false;
-        for key in
-            join.on.iter_mut().flat_map(|(left, right)| [left, right]).filter(|key| unshielded(key) != &**key)
-        {
-            (*key, has_changed) = (unshielded(key).clone(), true);
-        }
-        Ok(Transformed::new_transformed(LogicalPlan::Join(join), has_changed))
-    }
-}
-
-/// Whether `expr` is a cast that DataFusion would move, though that may change the comparison.
-fn is_lossy(expr: &Expr, schema: &DFSchema) -> bool {
-    let (Expr::Cast(Cast { expr: operand, field }) | Expr::TryCast(TryCast { expr: operand, field })) = expr
-    else {
-        return false;
-    };
-    let (Ok(from), to) = (operand.get_type(schema), field.data_type()) else { return false };
-    let is_movable =
-        |data_type: &DataType| data_type.is_integer() || data_type.is_decimal() || data_type.is_temporal();
-    let is_safe = &from == to
-        || (!from.is_temporal() && OrderedCast::new(&from, to).is_some_and(OrderedCast::is_lossless));
-    is_movable(&from) && is_movable(to) && !is_safe && (operand.any_column_refs() || operand.contains_outer())
-}
-
-/// What is inside a shield, or else `expr` itself.
-pub(crate) fn unshielded(expr: &Expr) -> &Expr {
+/// Arrow's own cast, unless `expr` has the type.
+pub(super) fn plain_cast(expr: Expr, to: &DataType) -> Result<Expr> {
+    let (from, is_struct) = (type_of(&expr)?, |of: &DataType| matches!(of, DataType::Struct(_)));
     match expr {
-        Expr::ScalarFunction(call) if call.func.inner().is::<Shield>() => unshielded(&call.args[0]),
-        _ => expr,
+        _ if from == *to => Ok(expr),
+        Expr::Literal(value, _)
+            if value.is_null()
+                && let Ok(null) = null(to) =>
+        {
+            Ok(null)
+        }
+        _ if can_cast_types(&from, to) || (is_struct(&from) && is_struct(to)) => Ok(cast(expr, to.clone())),
+        _ => plan_err!("cannot cast {from} to {to}"),
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Shield(Signature);
-
-impl ScalarUDFImpl for Shield {
-    fn name(&self) -> &str {
-        "as_written"
+impl Meaning {
+    pub(in crate::sql) fn cast(&self, expr: Expr, to: &DataType) -> Result<Expr> {
+        use DataType::*;
+        let from = value_type(&expr)?;
+        let converted = match (&from, to) {
+            _ if from == *to => expr,
+            (Timestamp(_, Some(label)), Timestamp(_, None) | Date32 | Date64 | Time32(_) | Time64(_)) => {
+                self.wall_clock(plain_cast(expr, &from)?, self.zone_or(label))?
+            }
+            (Timestamp(_, Some(_)), _) if to.is_string() => self.in_session_zone(expr)?,
+            (Timestamp(_, None) | Date32 | Date64, Timestamp(_, Some(label))) => {
+                self.instant(plain_cast(expr, &from)?, self.zone_or(label))?
+            }
+            (_, Timestamp(_, Some(label)))
+                if from.is_string() && [self.zone_or(label), label] != [UTC; 2] =>
+            {
+                PARSED.call([null(to)?, lit(self.zone_or(label)), expr])
+            }
+            (Duration(_), Interval(_)) => OF_DURATION.call([plain_cast(expr, &from)?]),
+            _ if from.is_string() && to.is_floating() && !is_cast_safe_from_nan(&expr) => {
+                ONE_NAN.call([plain_cast(expr, to)?])
+            }
+            _ => expr,
+        };
+        plain_cast(converted, to)
     }
 
-    fn schema_name(&self, args: &[Expr]) -> Result<String> {
-        Ok(args[0].schema_name().to_string())
+    /// A constant that nanoseconds cannot reach becomes a timestamp in microseconds.
+    pub(super) fn written_cast(&self, expr: Expr, field: FieldRef) -> Result<Expr> {
+        if !field.metadata().is_empty() {
+            return Ok(Expr::Cast(Cast::new_from_field(Box::new(expr), field)));
+        }
+        self.cast_in_range(expr, field.data_type())
     }
 
-    fn signature(&self) -> &Signature {
-        &self.0
+    pub(super) fn cast_in_range(&self, expr: Expr, to: &DataType) -> Result<Expr> {
+        let to = if self.needs_microseconds(&expr, to)? { in_microseconds(to) } else { to.clone() };
+        self.cast(expr, &to)
     }
 
-    fn return_type(&self, arg_types: &[DataType]) -> Result<DataType> {
-        Ok(arg_types[0].clone())
+    fn needs_microseconds(&self, expr: &Expr, to: &DataType) -> Result<bool> {
+        let fits = |to| Result::<_>::Ok(matches!(self.constant(&self.cast(expr.clone(), to)?), Ok(Some(_))));
+        Ok(matches!(to, DataType::Timestamp(TimeUnit::Nanosecond, _))
+            && is_constant(expr)
+            && !fits(to)?
+            && fits(&in_microseconds(to))?)
     }
 
-    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
-        Ok(Arc::clone(&args.arg_fields[0]))
+    pub(super) fn tried_cast(&self, expr: Expr, field: FieldRef) -> Result<Expr> {
+        let (from, to) = (value_type(&expr)?, field.data_type().clone());
+        let tried = |expr| Expr::TryCast(TryCast::new_from_field(Box::new(expr), field));
+        Ok(match (label_of(&from), label_of(&to)) {
+            (Some(label), None) if to.is_temporal() => tried(self.wall_clock(expr, self.zone_or(label))?),
+            (Some(_), None) => tried(self.in_session_zone(expr)?),
+            (None, Some(label)) if is_point(&from) => tried(self.instant(expr, self.zone_or(label))?),
+            _ if from.is_string() && to.is_floating() => ONE_NAN.call([tried(expr)]),
+            _ => tried(expr),
+        })
     }
 
-    fn invoke_with_args(&self, mut args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        Ok(args.args.swap_remove(0))
+    /// `values` in one type that holds them all, as for the rows of a `UNION`. `unite` gives that of two others.
+    pub(in crate::sql) fn alike(
+        &self,
+        values: Vec<Expr>,
+        unite: fn(&DataType, &DataType) -> Option<DataType>,
+    ) -> Result<Vec<Expr>> {
+        let values = self.times_alike(values)?;
+        let united =
+            values.iter().try_fold(DataType::Null, |so_far, value| match (so_far, type_of(value)?) {
+                (DataType::Null, only) | (only, DataType::Null) => Ok(only),
+                (one, other) if one == other => Ok(one),
+                (one, other) => {
+                    unite(&one, &other).or_else(|| type_union_coercion(&one, &other)).ok_or_else(|| {
+                        plan_datafusion_err!("{one} and {other} cannot be in one column; cast one of them")
+                    })
+                }
+            })?;
+        values.into_iter().map(|value| self.cast(value, &united)).collect()
     }
+
+    /// If `values` are times of several types, they get one. Others stay as they are.
+    pub(super) fn times_alike(&self, values: Vec<Expr>) -> Result<Vec<Expr>> {
+        let types = value_types(&values)?;
+        let are_all = |is_kind: fn(&DataType) -> bool| {
+            types.iter().all(|of| is_kind(of) || of.is_string() || of.is_null())
+        };
+        if types.iter().any(|of| matches!(of, DataType::Interval(_)))
+            && types.iter().any(|of| matches!(of, DataType::Duration(_)))
+        {
+            return values.into_iter().map(|value| self.cast(value, &INTERVAL)).collect();
+        }
+        let units = types
+            .iter()
+            .filter_map(|of| if let DataType::Timestamp(unit, _) = of { Some(*unit) } else { None });
+        let Some(unit) = units.min_by_key(|&unit| unit_ns(unit)).filter(|_| are_all(is_point)) else {
+            return Ok(values);
+        };
+        let finest = DataType::Timestamp(unit, types.iter().find_map(label_of).map(Into::into));
+        let mut is_too_far = false;
+        for (value, _) in values.iter().zip(&types).filter(|(_, of)| **of != finest) {
+            is_too_far |= self.needs_microseconds(value, &finest)?;
+        }
+        let united = if is_too_far { in_microseconds(&finest) } else { finest };
+        let convert = |(value, of): (Expr, &DataType)| match of {
+            DataType::Timestamp(TimeUnit::Nanosecond, _) if is_too_far => {
+                self.cast(WHOLE_MICROSECONDS.call([plain_cast(value, of)?]), &united)
+            }
+            _ => self.cast(value, &united),
+        };
+        values.into_iter().zip(&types).map(convert).collect()
+    }
+}
+
+fn in_microseconds(timestamp: &DataType) -> DataType {
+    DataType::Timestamp(TimeUnit::Microsecond, label_of(timestamp).map(Into::into))
+}
+
+/// Only a text such as `-nan` is read as a NaN with a sign.
+fn is_cast_safe_from_nan(expr: &Expr) -> bool {
+    expr.as_literal().and_then(|text| text.try_as_str()?).is_some_and(|text| !text.contains('-'))
 }

@@ -5,7 +5,7 @@
 pub(crate) enum Lexeme {
     /// White space or a comment.
     Blank,
-    /// Digits, with perhaps a fraction and an exponent.
+    /// Digits, with perhaps a fraction and an exponent. An underscore may stand between two.
     Number,
     /// A string in plain single quotes.
     Text,
@@ -73,7 +73,13 @@ fn first_lexeme(sql: &str) -> Option<(Lexeme, usize)> {
 }
 
 fn number_end(bytes: &[u8]) -> usize {
-    let digits_end = |from| run_end(bytes, from, |byte| byte.is_ascii_digit());
+    let digits_end = |from| {
+        let mut end = run_end(bytes, from, |byte| byte.is_ascii_digit());
+        while end > from && matches!(bytes[end..], [b'_', b'0'..=b'9', ..]) {
+            end = run_end(bytes, end + 1, |byte| byte.is_ascii_digit());
+        }
+        end
+    };
     let mut end = digits_end(0);
     if bytes.get(end) == Some(&b'.') {
         end = digits_end(end + 1);

@@ -8,6 +8,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
+use super::lexer::{Lexeme, lex};
 use crate::{Error, Result};
 
 /// A statement's tokens, with each `?` numbered as `$1`, `$2` and so on.
@@ -17,13 +18,29 @@ pub(crate) struct Tokens {
     recursion_limit: usize,
 }
 
+/// `sql` without what the tokenizer would misread: the underscores of `1_000`, which it takes for an
+/// alias, and the mark of `/*! … */`, whose text it takes for SQL. All else keeps its place.
+fn plain(sql: &str) -> String {
+    let mut plain = String::with_capacity(sql.len());
+    for (lexeme, text) in lex(sql) {
+        match lexeme {
+            Lexeme::Number if text.contains('_') => {
+                plain += &format!("{:1$}", text.replace('_', ""), text.len())
+            }
+            Lexeme::Blank if let Some(comment) = text.strip_prefix("/*!") => plain.extend(["/* ", comment]),
+            _ => plain += text,
+        }
+    }
+    plain
+}
+
 impl Tokens {
     /// Fails unless the statement takes exactly so many `parameters`.
     pub(crate) fn new(state: &SessionState, sql: &str, parameters: usize) -> Result<Self> {
         let options = &state.config_options().sql_parser;
         let dialect = dialect_from_str(options.dialect)
             .ok_or_else(|| Error::statement("the SQL dialect is unknown"))?;
-        let all = Tokenizer::new(&*dialect, sql).tokenize_with_location();
+        let all = Tokenizer::new(&*dialect, &plain(sql)).tokenize_with_location();
         let all = all.map_err(|error| DataFusionError::from(ParserError::from(error)))?;
         let mut tokens = Self { all, dialect, recursion_limit: options.recursion_limit.get() };
 
@@ -38,6 +55,7 @@ impl Tokens {
                 _ => {}
             }
         }
+        tokens.spell_out_null_tests();
         // These declare parameters of their own.
         let mut first_words = tokens.significant().take(4);
         let declares = first_words.any(|token| matches!(token, Token::Word(word) if matches!(word.keyword, Keyword::PREPARE | Keyword::FUNCTION)));
@@ -53,12 +71,54 @@ impl Tokens {
         }
     }
 
+    /// The parser would take the last word of `x ISNULL` for an alias.
+    fn spell_out_null_tests(&mut self) {
+        let is_test = |token: &Token| {
+            matches!(token, Token::Word(word) if word.quote_style.is_none()
+                && ["isnull", "notnull"].iter().any(|test| word.value.eq_ignore_ascii_case(test)))
+        };
+        if !self.all.iter().any(|token| is_test(&token.token)) {
+            return;
+        }
+        let (mut follows_value, mut is_in_select) = (false, false);
+        for token in std::mem::take(&mut self.all) {
+            match &token.token {
+                Token::Word(word) if follows_value && is_in_select && is_test(&token.token) => {
+                    let not = word.value.eq_ignore_ascii_case("notnull").then_some("NOT");
+                    let words = ["IS"].into_iter().chain(not).chain(["NULL"]);
+                    self.all
+                        .extend(words.map(|word| TokenWithSpan::new(Token::make_keyword(word), token.span)));
+                    continue;
+                }
+                Token::Whitespace(_) => {}
+                Token::Word(word) => {
+                    is_in_select |= word.keyword == Keyword::SELECT;
+                    follows_value = matches!(word.keyword, Keyword::NoKeyword | Keyword::NULL | Keyword::END);
+                }
+                other => {
+                    follows_value = matches!(
+                        other,
+                        Token::RParen | Token::RBracket | Token::Number(..) | Token::SingleQuotedString(_)
+                    )
+                }
+            }
+            self.all.push(token);
+        }
+    }
+
     /// All but white space, comments and semicolons.
     pub(crate) fn significant(&self) -> impl Iterator<Item = &Token> {
         self.all
             .iter()
             .map(|token| &token.token)
             .filter(|token| !matches!(token, Token::Whitespace(_) | Token::SemiColon))
+    }
+
+    pub(crate) fn quoted_words(&self) -> impl Iterator<Item = &str> {
+        self.significant().filter_map(|token| match token {
+            Token::Word(word) if word.quote_style.is_some() => Some(&*word.value),
+            _ => None,
+        })
     }
 
     pub(crate) fn parse(&self) -> Result<Statement> {

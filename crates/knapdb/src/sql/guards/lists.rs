@@ -12,7 +12,7 @@ use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::casts::{SHIELD, unshielded};
+use crate::sql::functions::shield::{SHIELD, unshielded};
 
 #[derive(Debug)]
 pub(super) struct ShieldLists;

@@ -2,7 +2,7 @@
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 
-const NANOSECONDS_IN_DAY: i128 = 86_400 * 1_000_000_000;
+use crate::sql::functions::intervals::{DAY_NS, unit_ns};
 
 /// What a cast does to the stored number. None of them ever maps a greater value to a smaller.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,15 +33,6 @@ fn digits(data_type: &DataType) -> Option<(i16, i16)> {
     })
 }
 
-fn nanoseconds(unit: TimeUnit) -> i128 {
-    match unit {
-        TimeUnit::Second => 1_000_000_000,
-        TimeUnit::Millisecond => 1_000_000,
-        TimeUnit::Microsecond => 1_000,
-        TimeUnit::Nanosecond => 1,
-    }
-}
-
 impl OrderedCast {
     /// Whether the cast changes no value.
     pub(crate) fn is_lossless(self) -> bool {
@@ -50,8 +41,8 @@ impl OrderedCast {
 
     pub(crate) fn new(from: &DataType, to: &DataType) -> Option<Self> {
         use DataType::*;
-        let finer = |from_ns: i128, to: TimeUnit| {
-            (from_ns >= nanoseconds(to)).then(|| Self::Scale(from_ns / nanoseconds(to)))
+        let finer = |from_ns: i64, to: TimeUnit| {
+            (from_ns >= unit_ns(to)).then(|| Self::Scale((from_ns / unit_ns(to)).into()))
         };
         match (from, to) {
             _ if from == to || (from.is_string() && to.is_string()) => Some(Self::Scale(1)),
@@ -67,15 +58,15 @@ impl OrderedCast {
             (Float32, Float64) => Some(Self::WidenFloat),
             (_, Float64) => Some(Self::ToF64(10f64.powi(digits(from)?.1.into()))),
             (_, Float32) if from.is_integer() => Some(Self::ToF32),
-            (Date32, Date64) => finer(NANOSECONDS_IN_DAY, TimeUnit::Millisecond),
-            (Date32, Timestamp(unit, None)) => finer(NANOSECONDS_IN_DAY, *unit),
+            (Date32, Date64) => finer(DAY_NS, TimeUnit::Millisecond),
+            (Date32, Timestamp(unit, None)) => finer(DAY_NS, *unit),
             // Giving a time zone to a timestamp that has none moves it.
             (Timestamp(from, from_zone), Timestamp(to, to_zone))
                 if from_zone.is_some() == to_zone.is_some() =>
             {
-                finer(nanoseconds(*from), *to)
+                finer(unit_ns(*from), *to)
             }
-            (Time32(from) | Time64(from), Time32(to) | Time64(to)) => finer(nanoseconds(*from), *to),
+            (Time32(from) | Time64(from), Time32(to) | Time64(to)) => finer(unit_ns(*from), *to),
             _ => None,
         }
     }

@@ -1,0 +1,316 @@
+//! Expressions, one node at a time.
+//!
+//! A node's operands are bound first. DataFusion then plans the node with a stand-in column for each, so it
+//! sees their true types and gives the node the name that its results have always had.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, TableReference};
+use datafusion::logical_expr::expr::Placeholder;
+use datafusion::logical_expr::{Expr, lit};
+use datafusion::sql::planner::PlannerContext;
+use datafusion::sql::sqlparser::ast::{
+    self, AccessExpr, BinaryOperator, Ident, Spanned, UnaryOperator, Value, VisitMut, VisitorMut,
+};
+use datafusion::sql::sqlparser::tokenizer::Span;
+
+use super::scope::Named;
+use super::{Binder, SLOT_PREFIX, position, unsupported, wrong};
+use crate::sql::build::type_of;
+use crate::sql::limits;
+use crate::{Error, Result};
+
+/// Stands before and after the number of an operand. It is from Unicode's private area.
+const MARK: char = '\u{f8fe}';
+
+#[derive(Clone)]
+pub(super) struct Bound {
+    pub(super) value: Expr,
+    /// As it appears in the name of a result.
+    pub(super) name: String,
+    pub(super) span: Span,
+    /// If it is just a column.
+    column: Option<(Option<TableReference>, String)>,
+    shown_in: Option<Arc<str>>,
+}
+
+impl Bound {
+    pub(super) fn new(value: Expr, name: impl Into<String>, span: Span) -> Self {
+        Self { value, name: name.into(), span, column: None, shown_in: None }
+    }
+
+    pub(super) fn of_column(column: &Named, span: Span) -> Self {
+        let own = Some((column.table.clone(), column.name.clone()));
+        Self {
+            column: own,
+            shown_in: column.shown_in.clone(),
+            ..Self::new(column.value.clone(), column.flat_name(), span)
+        }
+    }
+
+    /// As a result that has no alias.
+    pub(super) fn into_named(self) -> Named {
+        let (table, name) = self.column.unwrap_or((None, self.name));
+        let mut named = Named::new(table, name, self.value);
+        named.shown_in = self.shown_in;
+        named
+    }
+}
+
+/// The operands of a node that are bound.
+#[derive(Default)]
+pub(super) struct Operands(Vec<Bound>);
+
+impl Operands {
+    /// What stands for `operand` in its node.
+    pub(super) fn add(&mut self, operand: Bound) -> Box<ast::Expr> {
+        let stand_in = Ident::with_quote_and_span('"', operand.span, format!("{MARK}{}{MARK}", self.0.len()));
+        self.0.push(operand);
+        Box::new(ast::Expr::Identifier(stand_in))
+    }
+
+    fn get(&self, name: &str) -> Option<&Bound> {
+        self.0.get(name.strip_prefix(MARK)?.strip_suffix(MARK)?.parse::<usize>().ok()?)
+    }
+
+    /// `text` with the operands' names for their stand-ins.
+    fn named_in(&self, text: &str) -> String {
+        let text = text
+            .replace(&format!("\"{MARK}"), &MARK.to_string())
+            .replace(&format!("{MARK}\""), &MARK.to_string());
+        let name = |(at, piece): (usize, &str)| match piece
+            .parse::<usize>()
+            .ok()
+            .and_then(|number| self.0.get(number))
+        {
+            Some(operand) if at % 2 == 1 => operand.name.clone(),
+            _ => piece.to_owned(),
+        };
+        text.split(MARK).enumerate().map(name).collect()
+    }
+}
+
+/// A constant that DataFusion must see as it is written.
+fn is_literal(expr: &ast::Expr) -> bool {
+    match expr {
+        ast::Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
+        ast::Expr::UnaryOp { op: UnaryOperator::Minus | UnaryOperator::Plus, expr } => is_literal(expr),
+        ast::Expr::Interval(interval) => is_literal(&interval.value),
+        _ => false,
+    }
+}
+
+/// Binds the operands of a node. In the body of a lambda it binds only the names that are not parameters.
+struct BindOperands<'a, 'b> {
+    binder: &'a mut Binder<'b>,
+    operands: &'a mut Operands,
+    is_past_root: bool,
+    lambdas: Vec<Vec<Ident>>,
+}
+
+impl VisitorMut for BindOperands<'_, '_> {
+    type Break = Error;
+
+    fn pre_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
+        let is_parameter = |name: &Ident| {
+            self.lambdas.iter().flatten().any(|own| own.value.eq_ignore_ascii_case(&name.value))
+        };
+        let is_left = match &*expr {
+            _ if !std::mem::replace(&mut self.is_past_root, true) => true,
+            ast::Expr::Identifier(name) => self.operands.get(&name.value).is_some() || is_parameter(name),
+            ast::Expr::Lambda(lambda) => {
+                self.lambdas.push(lambda.params.iter().map(|parameter| parameter.name.clone()).collect());
+                true
+            }
+            ast::Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
+                self.binder.parameters.values.is_none() && !name.starts_with(SLOT_PREFIX)
+            }
+            ast::Expr::CompoundIdentifier(_)
+            | ast::Expr::Subquery(_)
+            | ast::Expr::Exists { .. }
+            | ast::Expr::InSubquery { .. } => false,
+            other => is_literal(other) || !self.lambdas.is_empty(),
+        };
+        if !is_left {
+            match self.binder.expr(std::mem::replace(expr, ast::Expr::value(Value::Null))) {
+                Ok(operand) => *expr = *self.operands.add(operand),
+                Err(error) => return ControlFlow::Break(error),
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
+        self.lambdas.pop_if(|_| matches!(expr, ast::Expr::Lambda(_)));
+        ControlFlow::Continue(())
+    }
+}
+
+impl Binder<'_> {
+    pub(super) fn expr(&mut self, expr: ast::Expr) -> Result<Bound> {
+        limits::with_stack(|| self.node(expr))
+    }
+
+    /// `expr` as the test of `clause`.
+    pub(super) fn test(&mut self, expr: ast::Expr, clause: &str) -> Result<Expr> {
+        let bound = self.expr(expr)?;
+        self.meaning.test(bound.value, clause).map_err(|error| Error::from(error).at(position(bound.span)))
+    }
+
+    fn node(&mut self, expr: ast::Expr) -> Result<Bound> {
+        use ast::Expr as Sql;
+        match expr {
+            Sql::Identifier(name) => self.column(&[name]),
+            Sql::CompoundIdentifier(parts) => self.column(&parts),
+            Sql::Nested(inner) => self.expr(*inner),
+            Sql::Value(ast::ValueWithSpan { value: Value::Placeholder(name), span }) => {
+                self.parameter(&name, span)
+            }
+            Sql::CompoundFieldAccess { root, access_chain } => self.access(*root, access_chain),
+            Sql::Function(call) => self.call(call),
+            Sql::AtTimeZone { timestamp, time_zone } => {
+                let (time, zone) = (self.expr(*timestamp)?, self.expr(*time_zone)?);
+                let named = zone.value.as_literal().and_then(|zone| zone.try_as_str()?).map(Arc::from);
+                let value = self.meaning.at_time_zone(time.value, zone.value);
+                let value = value.map_err(|error| Error::from(error).at(position(time.span)))?;
+                let is_instant = matches!(type_of(&value)?, DataType::Timestamp(_, Some(_)));
+                Ok(Bound {
+                    shown_in: named.filter(|_| is_instant),
+                    ..Bound::new(value, time.name, time.span)
+                })
+            }
+            Sql::Interval(mut interval)
+                if !is_literal(&interval.value) && !matches!(*interval.value, Sql::BinaryOp { .. }) =>
+            {
+                let amount = std::mem::replace(
+                    &mut interval.value,
+                    Box::new(Sql::value(Value::SingleQuotedString("1".into()))),
+                );
+                let data_type = ast::DataType::Interval { fields: None, precision: None };
+                self.expr(match interval.leading_field {
+                    Some(_) => Sql::BinaryOp {
+                        left: Box::new(Sql::Interval(interval)),
+                        op: BinaryOperator::Multiply,
+                        right: amount,
+                    },
+                    None => Sql::Cast {
+                        kind: ast::CastKind::Cast,
+                        expr: amount,
+                        data_type,
+                        array: false,
+                        format: None,
+                    },
+                })
+            }
+            Sql::Trim { trim_characters: Some(ref sets), .. } if sets.len() > 1 => {
+                Err(unsupported(expr.span(), "trim with more than two arguments"))
+            }
+            Sql::Rollup(_)
+            | Sql::Cube(_)
+            | Sql::GroupingSets(_)
+            | Sql::Wildcard(_)
+            | Sql::QualifiedWildcard(..) => Err(wrong(expr.span(), format_args!("{expr} cannot stand here"))),
+            other => self.nested(other),
+        }
+    }
+
+    fn parameter(&self, name: &str, span: Span) -> Result<Bound> {
+        let slot = name
+            .strip_prefix(SLOT_PREFIX)
+            .and_then(|slot| self.parameters.slots.get(slot.parse::<usize>().ok()?));
+        let value = match (slot, &self.parameters.values) {
+            (None, Some(values)) => {
+                let value =
+                    name[1..].parse::<usize>().ok().and_then(|number| values.get(number.checked_sub(1)?));
+                lit(value
+                    .ok_or_else(|| wrong(span, format_args!("no value was given for parameter {name}")))?
+                    .clone())
+            }
+            (slot, _) => {
+                let field = slot.map(|value| Arc::new(Field::new("", value.data_type(), true)));
+                Expr::Placeholder(Placeholder::new_with_field(name.to_owned(), field))
+            }
+        };
+        Ok(Bound::new(value, name, span))
+    }
+
+    fn access(&mut self, root: ast::Expr, chain: Vec<AccessExpr>) -> Result<Bound> {
+        let mut chain = chain.into_iter().peekable();
+        let mut bound = match root {
+            ast::Expr::Identifier(first) => {
+                let mut parts = vec![first];
+                while let Some(AccessExpr::Dot(ast::Expr::Identifier(part))) = chain.peek() {
+                    parts.push(part.clone());
+                    chain.next();
+                }
+                self.column(&parts)?
+            }
+            other => self.expr(other)?,
+        };
+        for access in chain {
+            bound = match access {
+                AccessExpr::Dot(ast::Expr::Identifier(field)) => self.field(bound, &field)?,
+                other => {
+                    let mut operands = Operands::default();
+                    let root = operands.add(bound);
+                    self.plain_node(
+                        ast::Expr::CompoundFieldAccess { root, access_chain: vec![other] },
+                        operands,
+                    )?
+                }
+            };
+        }
+        Ok(bound)
+    }
+
+    /// A node that has no subquery of its own. Some of its operands may be bound already.
+    pub(super) fn plain_node(&mut self, mut node: ast::Expr, mut operands: Operands) -> Result<Bound> {
+        let mut binding =
+            BindOperands { binder: self, operands: &mut operands, is_past_root: false, lambdas: Vec::new() };
+        if let ControlFlow::Break(error) = node.visit(&mut binding) {
+            return Err(error);
+        }
+        let span = node.span();
+        let explain = |error: Error| match error.message().starts_with("not supported: Unsupported")
+            && !error.message().contains("SQL type")
+        {
+            true => unsupported(span, operands.named_in(&node.to_string())),
+            false => error.reworded(|message| operands.named_in(message)).at(position(span)),
+        };
+        let (value, name) = self.planned_node(&node, &operands).map_err(explain)?;
+        Ok(Bound::new(self.lift(value, span)?, name, span))
+    }
+
+    fn planned_node(&self, node: &ast::Expr, operands: &Operands) -> Result<(Expr, String)> {
+        let field = |(at, operand): (usize, &Bound)| {
+            Ok(Field::new(format!("{MARK}{at}{MARK}"), type_of(&operand.value)?, true))
+        };
+        let fields = operands.0.iter().enumerate().map(field).collect::<Result<Vec<_>>>()?;
+        let schema = DFSchema::from_unqualified_fields(fields.into(), Default::default())?;
+        let planned =
+            self.planned(|planner| planner.sql_to_expr(node.clone(), &schema, &mut PlannerContext::new()))?;
+        let name = planned.schema_name().to_string();
+        let name = if operands.0.is_empty() { name } else { operands.named_in(&name) };
+        let settle = |part: Expr| {
+            let mut has_open_place = false;
+            part.apply_children(|operand| {
+                has_open_place |= self.parameters.values.is_none() && matches!(operand, Expr::Placeholder(_));
+                Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
+            })?;
+            Ok(Transformed::yes(match part {
+                Expr::Column(column) if let Some(operand) = operands.get(&column.name) => {
+                    operand.value.clone()
+                }
+                // The server reads from such a node what type its parameter should have.
+                _ if has_open_place => part,
+                Expr::Literal(..) => part,
+                _ => self.meaning.settle(part)?,
+            }))
+        };
+        let value = planned.transform_up(settle)?.data;
+        Ok((value, name))
+    }
+}

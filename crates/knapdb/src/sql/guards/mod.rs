@@ -1,0 +1,53 @@
+//! Rules that keep DataFusion's optimizer from changing an answer.
+
+mod constants_last;
+mod grouped_extremes;
+mod join_keys;
+mod lists;
+mod lossy_casts;
+pub(crate) mod ordered_cast;
+
+use std::sync::Arc;
+
+use datafusion::optimizer::{AnalyzerRule, Optimizer, OptimizerRule};
+
+type Rule = Arc<dyn OptimizerRule + Send + Sync>;
+
+/// DataFusion's rules for subqueries. None is left for them but those that stand for one value and
+/// refer to nothing outside.
+const UNUSED: [&str; 4] = [
+    "rewrite_set_comparison",
+    "decorrelate_predicate_subquery",
+    "scalar_subquery_to_join",
+    "decorrelate_lateral_join",
+];
+
+pub(crate) fn analyzer_rule() -> Arc<dyn AnalyzerRule + Send + Sync> {
+    Arc::new(lossy_casts::ShieldLossyCasts)
+}
+
+/// DataFusion's own rules, with the guards in their places.
+pub(crate) fn optimizer_rules() -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for rule in Optimizer::new().rules.into_iter().filter(|rule| !UNUSED.contains(&rule.name())) {
+        match rule.name() {
+            "simplify_expressions" => rules.push(Arc::new(lists::ShieldLists) as Rule),
+            "extract_equijoin_predicate" => rules.push(Arc::new(join_keys::NullsAsKeys)),
+            "push_down_filter" => rules.push(Arc::new(constants_last::ConstantsLast)),
+            _ => {}
+        }
+        rules.push(rule);
+    }
+    rules.push(Arc::new(lossy_casts::UnshieldJoinKeys));
+    rules
+}
+
+/// It comes after every rule that makes or replaces a grouping.
+pub(crate) fn last_rule() -> Rule {
+    Arc::new(grouped_extremes::OrderFloatExtremes)
+}
+
+#[test]
+fn each_name_is_that_of_a_rule() {
+    assert_eq!(optimizer_rules().len(), Optimizer::new().rules.len() - UNUSED.len() + 4);
+}
