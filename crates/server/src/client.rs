@@ -1,216 +1,222 @@
-//! One client's statements: its transactions, its variables, and what goes to the engine.
+//! One client's session, and the statements of it that go to the engine.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering;
 
 use datafusion_postgres::pgwire::api::results::Tag;
-use datafusion_postgres::pgwire::error::{PgWireError, PgWireResult};
-use datafusion_postgres::pgwire::messages::response::TransactionStatus;
-use futures::FutureExt;
-use knapdb::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion_postgres::pgwire::error::PgWireResult;
+use knapdb::arrow::array::RecordBatch;
 use knapdb::arrow::datatypes::SchemaRef;
-use knapdb::{Database, ErrorKind, ScalarValue, extend};
-use parking_lot::Mutex;
-use tokio::io::Interest;
-use tokio::net::TcpStream;
+use knapdb::datafusion::common::tree_node::TreeNode;
+use knapdb::datafusion::logical_expr::LogicalPlan;
+use knapdb::{Database, ScalarValue, extend};
 
 use crate::Shared;
+use crate::catalog::type_tree;
+use crate::clock::Clock;
 use crate::errors::{self, error, of_engine};
+use crate::startup::Startup;
 use crate::variables::Variables;
+use crate::verbs::{self, is_query, verb};
+use crate::zone::Zone;
 
-/// Says when the running statement must stop.
-pub(crate) struct Clock {
-    deadline: Mutex<Option<Instant>>,
-    is_cancelled: AtomicBool,
-    /// The client's socket again, to see whether it has hung up.
-    socket: TcpStream,
-}
+const ENGINE_ZONE: &str = "datafusion.execution.time_zone";
 
-impl Clock {
-    pub(crate) fn new(socket: TcpStream) -> Self {
-        Self { deadline: Mutex::default(), is_cancelled: AtomicBool::new(false), socket }
-    }
-
-    pub(crate) fn cancel(&self) {
-        self.is_cancelled.store(true, Ordering::Relaxed);
-    }
-
-    pub(crate) fn start(&self, timeout: Option<Duration>) {
-        self.is_cancelled.store(false, Ordering::Relaxed);
-        *self.deadline.lock() = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-    }
-
-    fn is_late(&self) -> bool {
-        self.deadline.lock().is_some_and(|deadline| Instant::now() >= deadline)
-    }
-
-    fn should_stop(&self) -> bool {
-        let readiness = || self.socket.ready(Interest::READABLE).now_or_never();
-        let has_left = || readiness().is_some_and(|ready| ready.map_or(true, |ready| ready.is_read_closed()));
-        self.is_cancelled.load(Ordering::Relaxed) || self.is_late() || has_left()
-    }
-
-    pub(crate) fn explain(&self, cause: knapdb::Error) -> PgWireError {
-        match cause.kind() {
-            ErrorKind::Cancelled if self.is_late() => {
-                error(errors::CANCELLED, "canceling statement due to statement timeout")
-            }
-            ErrorKind::Cancelled => error(errors::CANCELLED, "canceling statement due to user request"),
-            _ => of_engine(cause),
-        }
-    }
-}
-
-pub(crate) type Batches = Box<dyn Iterator<Item = knapdb::Result<RecordBatch>> + Send>;
+pub(crate) type Batches = Box<dyn Iterator<Item = knapdb::Result<RecordBatch>>>;
 
 pub(crate) enum Outcome {
     Rows(SchemaRef, Batches),
-    Done(Tag),
-    /// One prepared statement is to be forgotten, or all.
-    Deallocate(Option<String>),
+    Done(Tag, Ended),
+}
+
+/// What a statement has put an end to. Without a name it is all of the kind.
+pub(crate) enum Ended {
+    Nothing,
+    Portal(Option<String>),
+    Statement(Option<String>),
+    Everything,
+}
+
+impl Outcome {
+    pub(crate) fn of_batch(batch: RecordBatch) -> Self {
+        Self::Rows(batch.schema(), Box::new(std::iter::once(Ok(batch))))
+    }
 }
 
 pub(crate) struct Client {
     pub(crate) shared: Arc<Shared>,
     pub(crate) db: Database,
     pub(crate) clock: Arc<Clock>,
-    /// The names of its prepared statements, and of its portals.
-    pub(crate) names: Mutex<[HashSet<String>; 2]>,
-    variables: Mutex<Variables>,
-    /// Within `BEGIN`, whether anything has been changed since.
-    transaction: Mutex<Option<bool>>,
+    pub(crate) variables: Variables,
+    /// What `RESET` goes back to.
+    pub(crate) startup: Startup,
+    /// The text of each `PREPARE` that the engine holds, by its name.
+    pub(crate) prepares: HashMap<String, String>,
+    /// Whether a `SET` has gone to the engine.
+    has_own_settings: bool,
+    /// Counts the changes to the engine's settings.
+    settings_changes: u64,
     /// The warnings that it has not been sent yet.
-    pub(crate) warnings: Mutex<Vec<String>>,
+    pub(crate) warnings: Vec<String>,
 }
 
-/// Whether a statement returns rows, and has no other effect.
-pub(crate) fn is_query(sql: &str) -> bool {
-    let first = extend::words(sql).next().unwrap_or_default().to_lowercase();
-    matches!(
-        &*first,
-        "select" | "with" | "values" | "show" | "explain" | "describe" | "from" | "execute" | "("
-    ) && (first == "explain" || !extend::words(sql).any(|word| word.eq_ignore_ascii_case("into")))
+fn guest(shared: &Shared, clock: &Arc<Clock>) -> Database {
+    let clock = Arc::clone(clock);
+    extend::guest(&shared.db, shared.config.rights).with_interrupt(move || clock.should_stop())
 }
 
 impl Client {
-    pub(crate) fn new(shared: &Arc<Shared>, clock: Arc<Clock>) -> Self {
-        let watched = Arc::clone(&clock);
-        let db =
-            extend::guest(&shared.db, shared.config.rights).with_interrupt(move || watched.should_stop());
-        let variables = Mutex::new(Variables::new(shared.config.statement_timeout));
-        let (names, transaction, warnings) = Default::default();
-        Self { shared: Arc::clone(shared), db, clock, names, variables, transaction, warnings }
+    pub(crate) fn new(shared: &Arc<Shared>, clock: Arc<Clock>, mut startup: Startup) -> Self {
+        let mut client = Self {
+            shared: Arc::clone(shared),
+            db: guest(shared, &clock),
+            clock,
+            variables: startup.variables.clone(),
+            warnings: std::mem::take(&mut startup.warnings),
+            startup,
+            prepares: HashMap::new(),
+            has_own_settings: false,
+            settings_changes: 0,
+        };
+        client.apply_startup();
+        client
     }
 
-    pub(crate) fn status(&self) -> TransactionStatus {
-        if self.transaction.lock().is_some() {
-            TransactionStatus::Transaction
-        } else {
-            TransactionStatus::Idle
+    /// Gives a new guest what the client asked for as it connected.
+    fn apply_startup(&mut self) {
+        let zone =
+            self.variables.has_set_zone.then(|| (ENGINE_ZONE.to_owned(), self.variables.zone.in_arrow()));
+        for (name, value) in zone.iter().chain(&self.startup.settings) {
+            let is_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._".contains(&byte));
+            let sql = format!("SET {name} = '{}'", value.replace('\'', "''"));
+            match is_name.then(|| self.db.query(&sql)) {
+                Some(Ok(_)) => {}
+                Some(Err(cause)) => self.warnings.push(format!("{name} is ignored: {}", cause.message())),
+                None => self.warnings.push(format!("{name:?} is ignored: it is no setting's name")),
+            }
         }
+        self.follow_engine_zone();
+    }
+
+    /// Of `RESET ALL`.
+    pub(crate) fn reset(&mut self) -> PgWireResult<()> {
+        let transaction = self.variables.transaction;
+        self.variables = self.startup.variables.clone();
+        self.variables.transaction = transaction;
+        // A pool resets a connection after each use, and a new guest would have no cached plans.
+        if !std::mem::take(&mut self.has_own_settings) {
+            return self.give_engine_zone();
+        }
+        self.db = guest(&self.shared, &self.clock);
+        self.settings_changes += 1;
+        self.apply_startup();
+        self.prepares.retain(|_, sql| self.db.query(sql).is_ok());
+        Ok(())
+    }
+
+    fn engine_zone(db: &Database) -> Option<String> {
+        extend::session(db).state_ref().read().config_options().execution.time_zone.clone()
+    }
+
+    /// After the variable has changed.
+    pub(crate) fn give_engine_zone(&mut self) -> PgWireResult<()> {
+        let own = self.variables.has_set_zone.then(|| self.variables.zone.in_arrow());
+        let sql = match own.or_else(|| Self::engine_zone(&self.shared.db)) {
+            zone if zone == Self::engine_zone(&self.db) => return Ok(()),
+            Some(zone) => format!("SET {ENGINE_ZONE} = '{zone}'"),
+            None => format!("RESET {ENGINE_ZONE}"),
+        };
+        self.settings_changes += 1;
+        self.db.query(&sql).map(|_| self.follow_engine_zone()).map_err(of_engine)
+    }
+
+    /// The engine's setting may be changed under its own name too.
+    fn follow_engine_zone(&mut self) {
+        let zone = Self::engine_zone(&self.db).and_then(|name| Zone::of_arrow(&name));
+        self.variables.has_set_zone = zone.is_some();
+        let zone = zone.unwrap_or_default();
+        if zone.in_arrow() != self.variables.zone.in_arrow() {
+            self.variables.zone = zone;
+        }
+    }
+
+    /// While this stays the same, so do the types in a statement's plan.
+    pub(crate) fn generation(&self) -> u64 {
+        self.shared.definitions.load(Ordering::Acquire) + self.settings_changes
     }
 
     pub(crate) fn start_clock(&self) {
-        self.clock.start(self.variables.lock().timeout);
+        self.clock.start(self.variables.timeout);
     }
 
-    pub(crate) fn check_size(&self, sql: &str) -> PgWireResult<()> {
-        let most = self.shared.config.max_statement_bytes;
-        (sql.len() <= most).then_some(()).ok_or_else(|| {
-            error(
-                errors::PAST_A_LIMIT,
-                format_args!("the statement has {} bytes: --max-statement-bytes is {most}", sql.len()),
-            )
-        })
+    /// For `EXECUTE`, the statement that it runs. Else `sql` itself.
+    fn meant<'a>(&'a self, sql: &'a str) -> &'a str {
+        let prepared = || {
+            let prepare = self.prepares.get(&verbs::name(extend::words(sql).nth(1)?))?;
+            let first = extend::words(prepare).skip_while(|word| !word.eq_ignore_ascii_case("as")).nth(1)?;
+            Some(&prepare[verbs::offset(prepare, first)..])
+        };
+        (verb(sql) == "EXECUTE").then(prepared).flatten().unwrap_or(sql)
     }
 
-    pub(crate) fn run(&self, sql: &str, parameters: &[ScalarValue]) -> PgWireResult<Outcome> {
-        self.start_clock();
-        let verb = extend::words(sql).next().unwrap_or_default().to_uppercase();
-        if let Some(outcome) = self.control(&verb, sql)? {
-            return Ok(outcome);
+    pub(crate) fn returns_rows(&self, sql: &str) -> bool {
+        is_query(self.meant(sql))
+    }
+
+    /// Whether it may change a table.
+    fn changes(&self, sql: &str, parameters: usize) -> bool {
+        let sql = self.meant(sql);
+        let is_change = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Dml(_) | LogicalPlan::Ddl(_)));
+        match &*verb(sql) {
+            "SET" | "RESET" | "PREPARE" | "DEALLOCATE" | "COPY" => false,
+            "EXPLAIN" => extend::plan(&self.db, sql, parameters).is_ok_and(|plan| {
+                matches!(plan, LogicalPlan::Analyze(_)) && plan.exists(is_change).unwrap_or(true)
+            }),
+            _ => !is_query(sql),
         }
-        let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters, &self.variables.lock())?;
+    }
+
+    /// Runs a statement that is about data, or about the engine's settings.
+    pub(crate) fn query(&mut self, sql: &str, parameters: &[ScalarValue]) -> PgWireResult<Outcome> {
+        let verb = verb(sql);
+        if self.variables.is_read_only() && self.changes(sql, parameters.len()) {
+            return Err(error(
+                errors::READ_ONLY,
+                format_args!("cannot execute {verb} in a read-only transaction"),
+            ));
+        }
+        if type_tree::is_asked_by(sql) {
+            return type_tree::rows(parameters).map(Outcome::of_batch).map_err(of_engine);
+        }
+        let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters, &self.variables)?;
         let (sql, parameters) = rewritten.as_ref().map_or((sql, parameters), |sql| (sql, &[]));
         let rows = self.db.query_with(sql, parameters).map_err(|cause| self.clock.explain(cause))?;
-        self.warnings.lock().extend_from_slice(rows.warnings());
+        self.warnings.extend_from_slice(rows.warnings());
         if rows.returns_rows() {
             return Ok(Outcome::Rows(Arc::clone(rows.schema()), Box::new(rows)));
         }
-        if !matches!(&*verb, "SET" | "RESET" | "PREPARE" | "DEALLOCATE") && rows.affected() != Some(0) {
-            self.transaction.lock().iter_mut().for_each(|has_changed| *has_changed = true);
-        }
-        Ok(Outcome::Done(match (&*verb, rows.affected()) {
-            ("INSERT", Some(count)) => Tag::new(&verb).with_oid(0).with_rows(count as usize),
-            ("UPDATE" | "DELETE" | "COPY", Some(count)) => Tag::new(&verb).with_rows(count as usize),
-            ("CREATE" | "DROP", _) => {
-                let mut kinds = extend::words(sql).map(str::to_uppercase);
-                let kind = kinds.find(|word| ["TABLE", "VIEW", "INDEX", "SCHEMA"].contains(&&**word));
-                Tag::new(format!("{verb} {}", kind.unwrap_or_default()).trim_end())
+        match &*verb {
+            "SET" | "RESET" => {
+                self.has_own_settings = true;
+                self.settings_changes += 1;
+                self.follow_engine_zone();
             }
-            _ => Tag::new(&verb),
-        }))
-    }
-
-    /// Runs a statement that is about the connection, and not about data.
-    fn control(&self, verb: &str, sql: &str) -> PgWireResult<Option<Outcome>> {
-        let rest = || extend::words(sql).skip(1).collect::<Vec<_>>();
-        let has = |word: &str| rest().iter().any(|own| own.eq_ignore_ascii_case(word));
-        let mut transaction = self.transaction.lock();
-        let tag = match verb {
-            "BEGIN" | "START" | "SET" if has("isolation") && (has("serializable") || has("repeatable")) => {
-                return Err(error(
-                    errors::NOT_SUPPORTED,
-                    "each statement commits alone, so the only isolation is READ COMMITTED",
-                ));
+            "PREPARE" => {
+                self.prepares.extend(extend::words(sql).nth(1).map(|name| (verbs::name(name), sql.into())))
             }
-            "SET" if rest().first().is_some_and(|scope| scope.eq_ignore_ascii_case("local")) => {
-                return Err(error(
-                    errors::NOT_SUPPORTED,
-                    "each statement commits alone, so there is no SET LOCAL; use SET",
-                ));
-            }
-            "BEGIN" | "START" => {
-                transaction.get_or_insert(false);
-                "BEGIN"
-            }
-            "COMMIT" | "END" => {
-                *transaction = None;
-                "COMMIT"
-            }
-            "ROLLBACK" | "ABORT" => {
-                let has_changed = if has("to") { *transaction } else { transaction.take() };
-                if has_changed == Some(true) {
-                    return Err(error(
-                        errors::NOT_SUPPORTED,
-                        "nothing was rolled back: each statement commits alone, so the changes stand",
-                    ));
-                }
-                "ROLLBACK"
-            }
-            "SAVEPOINT" | "RELEASE" => verb,
             "DEALLOCATE" => {
-                let name =
-                    rest().last().filter(|_| !has("all")).map(|name| name.trim_matches('"').to_owned());
-                match name {
-                    Some(name) if !self.names.lock()[0].contains(&name) => return Ok(None),
-                    name => return Ok(Some(Outcome::Deallocate(name))),
+                _ = extend::words(sql).last().map(|name| self.prepares.remove(&verbs::name(name)))
+            }
+            _ => {
+                if !matches!(&*verb, "INSERT" | "UPDATE" | "DELETE") {
+                    self.shared.definitions.fetch_add(1, Ordering::Release);
+                }
+                if let Some(transaction) = &mut self.variables.transaction {
+                    transaction.has_changed |= rows.affected() != Some(0);
                 }
             }
-            "SET" | "RESET" if self.variables.lock().set(&self.db, verb == "RESET", &rest())? => verb,
-            "SHOW" => {
-                let Some((name, value)) = self.variables.lock().show(&rest()) else { return Ok(None) };
-                let row = RecordBatch::try_from_iter([(
-                    name,
-                    Arc::new(StringArray::from(vec![value])) as ArrayRef,
-                )]);
-                let row = row.map_err(of_engine)?;
-                return Ok(Some(Outcome::Rows(row.schema(), Box::new(std::iter::once(Ok(row))))));
-            }
-            _ => return Ok(None),
-        };
-        Ok(Some(Outcome::Done(Tag::new(tag))))
+        }
+        Ok(Outcome::Done(verbs::tag(sql, rows.affected()), Ended::Nothing))
     }
 }

@@ -4,26 +4,26 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion_postgres::pgwire::api::auth::StartupHandler;
 use datafusion_postgres::pgwire::api::cancel::CancelHandler;
-use datafusion_postgres::pgwire::api::query::send_ready_for_query;
-use datafusion_postgres::pgwire::api::{ClientInfo, NoopHandler, PgWireConnectionState};
-use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
+use datafusion_postgres::pgwire::api::{ClientInfo, PgWireConnectionState};
+use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireResult};
 use datafusion_postgres::pgwire::messages::PgWireBackendMessage;
 use datafusion_postgres::pgwire::messages::PgWireFrontendMessage as Message;
-use datafusion_postgres::pgwire::tokio::server::{
-    MaybeTls, PgWireMessageServerCodec, negotiate_tls, process_message,
-};
+use datafusion_postgres::pgwire::tokio::server::negotiate_tls;
 use futures::{SinkExt, StreamExt};
-use tokio::io::{AsyncReadExt, Join, ReadHalf, Take, WriteHalf};
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
+use tokio::sync::SemaphorePermit;
 use tokio_util::codec::{Framed, FramedParts};
 
 use crate::Shared;
-use crate::client::{Client, Clock};
+use crate::client::Client;
+use crate::clock::Clock;
+use crate::conversation::Conversation;
 use crate::errors::{self, fatal};
-use crate::extended::Prepared;
 use crate::login::Login;
+use crate::socket::{Codec, LoginSocket, Received, Socket};
+use crate::startup::Startup;
 
 const LOGIN_TIME: Duration = Duration::from_secs(10);
 const MAX_LOGIN_BYTES: u64 = 1 << 16;
@@ -32,10 +32,6 @@ const MAX_LOGIN_BYTES: u64 = 1 << 16;
 const MESSAGE_SLACK_BYTES: u64 = 16 << 20;
 /// For a last error to arrive, or for a statement that is out of time to say so.
 const GRACE: Duration = Duration::from_secs(2);
-
-/// It reads only as much as it was last allowed.
-type Socket =
-    Framed<Join<Take<ReadHalf<MaybeTls>>, WriteHalf<MaybeTls>>, PgWireMessageServerCodec<Arc<Prepared>>>;
 
 impl Shared {
     /// `None` if `work` takes longer. A connection's thread stays outside the runtime, so that it may block.
@@ -65,13 +61,14 @@ pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()
     (parts.read_buf, parts.write_buf) = (old.read_buf, old.write_buf);
     let mut socket = Framed::from_parts(parts);
 
-    let outcome = match shared.within(Some(LOGIN_TIME), log_in(&mut socket, shared)).await {
-        Some(Ok(Some(_seat))) => {
-            let (process, secret) = socket.pid_and_secret_key();
-            let key = (process, secret.to_bytes().to_vec());
+    let admitted = shared.within(Some(LOGIN_TIME), log_in(&mut socket, shared)).await;
+    let (process, secret) = socket.pid_and_secret_key();
+    let mut socket = socket.map_codec(Codec);
+    let outcome = match admitted {
+        Some(Ok(Some((_seat, startup)))) => {
             shared.clocks.lock().retain(|_, clock| clock.strong_count() > 0);
-            shared.clocks.lock().insert(key, Arc::downgrade(&clock));
-            converse(&mut socket, shared, Arc::new(Client::new(shared, clock))).await
+            shared.clocks.lock().insert((process, secret.to_bytes().to_vec()), Arc::downgrade(&clock));
+            converse(&mut socket, shared, Conversation::new(Client::new(shared, clock, startup))).await
         }
         Some(Err(error)) => Err(error),
         _ => Ok(()),
@@ -88,12 +85,12 @@ pub(crate) async fn serve(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()
     shared.within(Some(GRACE), farewell).await.unwrap_or(Ok(()))
 }
 
-/// The client's seat, unless it has left or only came to cancel. Any error ends the connection.
+/// The client's seat and what it asks for, unless it has left or only came to cancel. Any error ends the connection.
 async fn log_in<'a>(
-    socket: &mut Socket,
+    socket: &mut LoginSocket,
     shared: &'a Shared,
-) -> PgWireResult<Option<tokio::sync::SemaphorePermit<'a>>> {
-    let (login, mut seat) = (Login::new(shared.password.clone()), None);
+) -> PgWireResult<Option<(SemaphorePermit<'a>, Startup)>> {
+    let (mut begun, mut seat) = (None, None);
     while !matches!(socket.state(), PgWireConnectionState::ReadyForQuery) {
         match socket.next().await.transpose()? {
             None | Some(Message::Terminate(_)) => return Ok(None),
@@ -113,14 +110,24 @@ async fn log_in<'a>(
                         format_args!("too many clients: --max-connections is {most}"),
                     ));
                 }
-                login.on_startup(socket, message).await?;
+                if let Message::Startup(first) = &message {
+                    let startup = Startup::new(&first.parameters, shared.config.statement_timeout)?;
+                    begun = Some((Login::new(shared.password.clone(), &startup.variables), startup));
+                }
+                if let Some((login, _)) = &begun {
+                    login.answer(socket, message).await?;
+                }
             }
         }
     }
-    Ok(seat)
+    Ok(seat.zip(begun.map(|(_, startup)| startup)))
 }
 
-async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>) -> PgWireResult<()> {
+async fn converse(
+    socket: &mut Socket,
+    shared: &Arc<Shared>,
+    mut conversation: Conversation,
+) -> PgWireResult<()> {
     let (mut is_stopping, mut is_idle) = (shared.is_stopping.clone(), true);
     let (statement_bytes, time) =
         (shared.config.max_statement_bytes, shared.config.statement_timeout.map(|time| time + GRACE));
@@ -137,12 +144,12 @@ async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>
             message = socket.next() => message,
             _ = stopped => return Err(fatal(errors::SHUTTING_DOWN, "the server is shutting down")),
         };
-        let message = match message {
-            Some(Ok(Message::Terminate(_))) => return Ok(()),
+        let received = match message {
+            Some(Ok(Received { message: Message::Terminate(_), .. })) => return Ok(()),
             Some(Ok(_)) if is_idle && *shared.is_stopping.borrow() => {
                 return Err(fatal(errors::SHUTTING_DOWN, "the server is shutting down"));
             }
-            Some(Ok(message)) => message,
+            Some(Ok(received)) => received,
             _ if socket.get_ref().reader().limit() == 0 => {
                 return Err(fatal(
                     errors::PAST_A_LIMIT,
@@ -152,43 +159,9 @@ async fn converse(socket: &mut Socket, shared: &Arc<Shared>, client: Arc<Client>
             Some(Err(error)) => return Err(fatal(errors::PROTOCOL_VIOLATION, error)),
             None => return Ok(()),
         };
-        let is_extended = message.is_extended_query();
-        is_idle = matches!(message, Message::Query(_) | Message::Sync(_));
-        let (none, own) = (|| Arc::new(NoopHandler), || Arc::clone(&client));
-        let work = async {
-            let is_skipped = matches!(socket.state(), PgWireConnectionState::AwaitingSync);
-            let outcome = match if is_skipped { Ok(()) } else { client.admit(&message) } {
-                Ok(()) => {
-                    process_message(message, socket, none(), own(), own(), none(), Arc::clone(shared)).await
-                }
-                refused => refused,
-            };
-            match outcome {
-                Err(error) => report(socket, error, is_extended).await,
-                done => done,
-            }
-        };
+        is_idle = matches!(received.message, Message::Query(_) | Message::Sync(_));
         let late =
             || fatal(errors::CANCELLED, "the client did not read its rows within the statement timeout");
-        shared.within(time, work).await.ok_or_else(late)??;
+        shared.within(time, conversation.answer(socket, received)).await.ok_or_else(late)??;
     }
-}
-
-/// Unlike in PostgreSQL, an error spoils no transaction: the earlier statements have taken effect.
-async fn report(socket: &mut Socket, error: PgWireError, is_extended: bool) -> PgWireResult<()> {
-    if matches!(error, PgWireError::IoError(_)) {
-        return Err(error);
-    }
-    let info = ErrorInfo::from(error);
-    if info.is_fatal() {
-        return Err(PgWireError::UserError(Box::new(info)));
-    }
-    socket.send(PgWireBackendMessage::ErrorResponse(info.into())).await?;
-    if is_extended {
-        socket.set_state(PgWireConnectionState::AwaitingSync);
-        return Ok(());
-    }
-    socket.set_state(PgWireConnectionState::ReadyForQuery);
-    let status = socket.transaction_status();
-    send_ready_for_query(socket, status).await
 }

@@ -1,23 +1,32 @@
-//! KnapDB over the PostgreSQL protocol, on the parts of `datafusion-postgres`: `pgwire` speaks the
-//! protocol, `arrow-pg` encodes values, and `datafusion-pg-catalog` plays `pg_catalog`.
+//! KnapDB over the PostgreSQL protocol, on the parts of `datafusion-postgres`: `pgwire` has the
+//! messages and the login, and `datafusion-pg-catalog` plays `pg_catalog`.
 //!
 //! Each connection has a thread, on which its statements block, and a guest's handle to the
 //! database. It is a part of the `knapdb` program and has no stable interface of its own.
 
 mod catalog;
 mod client;
+mod clock;
 mod connection;
+mod control;
+mod conversation;
 mod errors;
-mod extended;
 mod login;
+mod named;
 mod parameters;
+mod prepared;
 mod results;
-mod simple;
+mod socket;
+mod startup;
+mod values;
 mod variables;
+mod verbs;
+mod zone;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -31,7 +40,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
 use crate::catalog::Catalog;
-use crate::client::Clock;
+use crate::clock::Clock;
 
 /// Sockets beyond the limit on connections: for those that log in, cancel, or are turned away.
 const SPARE_SOCKETS: usize = 64;
@@ -79,6 +88,8 @@ struct Shared {
     tls: Option<TlsAcceptor>,
     seats: Semaphore,
     clocks: Mutex<HashMap<CancelKey, Weak<Clock>>>,
+    /// Counts the statements that may have given a table other columns.
+    definitions: AtomicU64,
     is_stopping: watch::Receiver<bool>,
     runtime: tokio::runtime::Handle,
 }
@@ -116,6 +127,7 @@ impl Server {
             catalog: Catalog::install(&db)?,
             seats: Semaphore::new(config.max_connections),
             clocks: Mutex::default(),
+            definitions: AtomicU64::default(),
             runtime: tokio::runtime::Handle::current(),
             db,
             config,

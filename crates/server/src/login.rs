@@ -1,19 +1,20 @@
 //! TLS, passwords and requests to cancel.
 
+use std::collections::HashMap;
 use std::fmt::Debug;
 use std::path::Path;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 
 use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
-use datafusion_postgres::pgwire::api::ClientInfo;
-use datafusion_postgres::pgwire::api::auth::noop::NoopStartupHandler;
 use datafusion_postgres::pgwire::api::auth::sasl::SASLAuthStartupHandler;
 use datafusion_postgres::pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramAuth, gen_salted_password};
 use datafusion_postgres::pgwire::api::auth::{
-    AuthSource, DefaultServerParameterProvider, LoginInfo, Password, StartupHandler,
+    AuthSource, DefaultServerParameterProvider, LoginInfo, Password, ServerParameterProvider, StartupHandler,
+    finish_authentication, protocol_negotiation, save_startup_parameters_to_metadata,
 };
 use datafusion_postgres::pgwire::api::cancel::CancelHandler;
+use datafusion_postgres::pgwire::api::{ClientInfo, PidSecretKeyGenerator, RandomPidSecretKeyGenerator};
 use datafusion_postgres::pgwire::error::{PgWireError, PgWireResult};
 use datafusion_postgres::pgwire::messages::cancel::CancelRequest;
 use datafusion_postgres::pgwire::messages::{PgWireBackendMessage, PgWireFrontendMessage};
@@ -24,8 +25,11 @@ use datafusion_postgres::pgwire::tokio::tokio_rustls::rustls::{ServerConfig, cry
 use futures::Sink;
 
 use crate::Shared;
+use crate::variables::Variables;
 
 const SALT_BYTES: usize = 16;
+
+static KEYS: LazyLock<RandomPidSecretKeyGenerator> = LazyLock::new(Default::default);
 
 pub(crate) fn salted(password: &str) -> Result<Password> {
     let mut salt = [0; SALT_BYTES];
@@ -59,33 +63,48 @@ impl AuthSource for OnePassword {
     }
 }
 
-struct Trust;
+/// What a client is told as it logs in.
+struct Greeting(Vec<(&'static str, String)>);
 
-impl NoopStartupHandler for Trust {}
-
-/// One connection's way in.
-pub(crate) struct Login(Option<SASLAuthStartupHandler<DefaultServerParameterProvider>>);
-
-impl Login {
-    pub(crate) fn new(password: Option<Password>) -> Self {
-        Self(password.map(|password| {
-            SASLAuthStartupHandler::new(Arc::default())
-                .with_scram(ScramAuth::new(Arc::new(OnePassword(password))))
-        }))
+impl ServerParameterProvider for Greeting {
+    fn server_parameters<C: ClientInfo>(&self, client: &C) -> Option<HashMap<String, String>> {
+        let mut parameters = DefaultServerParameterProvider::default().server_parameters(client)?;
+        parameters.extend(self.0.iter().map(|(name, value)| ((*name).into(), value.clone())));
+        Some(parameters)
     }
 }
 
-#[async_trait]
-impl StartupHandler for Login {
-    async fn on_startup<C>(&self, client: &mut C, message: PgWireFrontendMessage) -> PgWireResult<()>
+/// One connection's way in.
+pub(crate) struct Login {
+    greeting: Arc<Greeting>,
+    scram: Option<SASLAuthStartupHandler<Greeting>>,
+}
+
+impl Login {
+    pub(crate) fn new(password: Option<Password>, variables: &Variables) -> Self {
+        let greeting = Arc::new(Greeting(variables.reported()));
+        let scram = password.map(|password| {
+            SASLAuthStartupHandler::new(Arc::clone(&greeting))
+                .with_scram(ScramAuth::new(Arc::new(OnePassword(password))))
+        });
+        Self { greeting, scram }
+    }
+
+    pub(crate) async fn answer<C>(&self, client: &mut C, message: PgWireFrontendMessage) -> PgWireResult<()>
     where
-        C: ClientInfo + Sink<PgWireBackendMessage> + Unpin + Send + Sync,
-        C::Error: Debug,
+        C: ClientInfo + Sink<PgWireBackendMessage, Error: Debug> + Unpin + Send + Sync,
         PgWireError: From<C::Error>,
     {
-        match &self.0 {
-            Some(scram) => scram.on_startup(client, message).await,
-            None => Trust.on_startup(client, message).await,
+        match (&self.scram, message) {
+            (Some(scram), message) => scram.on_startup(client, message).await,
+            (None, PgWireFrontendMessage::Startup(startup)) => {
+                protocol_negotiation(client, &startup).await?;
+                save_startup_parameters_to_metadata(client, &startup);
+                let (process, secret) = KEYS.generate(client);
+                client.set_pid_and_secret_key(process, secret);
+                finish_authentication(client, &*self.greeting).await
+            }
+            (None, _) => Ok(()),
         }
     }
 }

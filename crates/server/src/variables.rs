@@ -4,13 +4,11 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use datafusion_postgres::pgwire::api::auth::DefaultServerParameterProvider;
-use datafusion_postgres::pgwire::error::PgWireResult;
-use knapdb::Database;
 
-use crate::errors::{self, error, of_engine};
+use crate::zone::Zone;
 
 /// Each with its default, and how a value must start if only some can be honoured.
-const KNOWN: [(&str, &str, &[&str]); 14] = [
+const KNOWN: [(&str, &str, &[&str]); 15] = [
     ("application_name", "", &[""]),
     ("bytea_output", "hex", &["hex"]),
     ("client_encoding", "UTF8", &["utf8", "utf-8", "unicode"]),
@@ -18,30 +16,47 @@ const KNOWN: [(&str, &str, &[&str]); 14] = [
     ("datestyle", "ISO, YMD", &["iso"]),
     ("default_transaction_isolation", "read committed", &["read committed"]),
     ("extra_float_digits", "1", &[""]),
+    ("integer_datetimes", "on", &[]),
     ("intervalstyle", "postgres", &["postgres"]),
+    ("jit", "off", &["off"]),
     ("max_identifier_length", "63", &[]),
-    ("search_path", "public", &["public", "$user", "pg_catalog"]),
+    ("search_path", "public", &["public", "$user", "\"$user\"", "pg_catalog"]),
     ("server_encoding", "UTF8", &[]),
     ("standard_conforming_strings", "on", &["on"]),
-    ("timezone", "UTC", &[""]),
     ("transaction_isolation", "read committed", &["read committed"]),
 ];
-const TIMEOUT: &str = "statement_timeout";
+pub(crate) const TIMEOUT: &str = "statement_timeout";
+pub(crate) const ZONE: &str = "timezone";
+pub(crate) const READ_ONLY: &str = "transaction_read_only";
+pub(crate) const DEFAULT_READ_ONLY: &str = "default_transaction_read_only";
 const MILLISECONDS: [(&str, u64); 5] = [("", 1), ("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000)];
 
+#[derive(Clone)]
 pub(crate) struct Variables {
     changed: HashMap<&'static str, String>,
+    pub(crate) zone: Zone,
+    /// If not, the engine has its own default.
+    pub(crate) has_set_zone: bool,
     pub(crate) timeout: Option<Duration>,
     /// The server's, which a client can only shorten.
     longest_timeout: Option<Duration>,
+    is_read_only_by_default: bool,
+    /// Within `BEGIN`.
+    pub(crate) transaction: Option<Transaction>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Transaction {
+    pub(crate) is_read_only: bool,
+    pub(crate) has_changed: bool,
 }
 
 /// The variable that `words` start with, and the words after it.
-fn named<'a>(words: &'a [&'a str]) -> (String, &'a [&'a str]) {
+pub(crate) fn named<'a>(words: &'a [&'a str]) -> (String, &'a [&'a str]) {
     let lower: Vec<_> = words.iter().take(3).map(|word| word.trim_matches('"').to_lowercase()).collect();
     match &lower.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["session", _, ..] => named(&words[1..]),
-        ["time", "zone", ..] => ("timezone".into(), &words[2..]),
+        ["time", "zone", ..] => (ZONE.into(), &words[2..]),
         ["transaction", "isolation", "level"] => ("transaction_isolation".into(), &words[3..]),
         ["names", ..] => ("client_encoding".into(), &words[1..]),
         [first, ..] => ((*first).into(), &words[1..]),
@@ -51,46 +66,65 @@ fn named<'a>(words: &'a [&'a str]) -> (String, &'a [&'a str]) {
 
 impl Variables {
     pub(crate) fn new(longest_timeout: Option<Duration>) -> Self {
-        Self { changed: HashMap::new(), timeout: longest_timeout, longest_timeout }
+        Self {
+            changed: HashMap::new(),
+            zone: Zone::default(),
+            has_set_zone: false,
+            timeout: longest_timeout,
+            longest_timeout,
+            is_read_only_by_default: false,
+            transaction: None,
+        }
     }
 
-    /// Takes the words after `SET` or `RESET`. False if they are about something else.
-    pub(crate) fn set(&mut self, db: &Database, is_reset: bool, words: &[&str]) -> PgWireResult<bool> {
-        let (name, words) = named(words);
-        let is_sign = |word: &&&str| **word == "=" || word.eq_ignore_ascii_case("to");
-        let value: Vec<_> =
-            words.iter().skip_while(is_sign).map(|word| word.trim_matches(['\'', '"'])).collect();
-        let value = Some(value.join(" ")).filter(|value| !is_reset && !value.eq_ignore_ascii_case("default"));
-        let wrong = || {
-            error(
-                errors::BAD_VALUE,
-                format_args!("{name} cannot be {:?} here", value.as_deref().unwrap_or_default()),
-            )
-        };
-        if name == TIMEOUT {
-            let asked = duration(value.as_deref().unwrap_or("0")).ok_or_else(wrong)?;
-            self.timeout =
-                Some(asked).filter(|asked| !asked.is_zero()).into_iter().chain(self.longest_timeout).min();
-            return Ok(true);
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.transaction.map_or(self.is_read_only_by_default, |transaction| transaction.is_read_only)
+    }
+
+    pub(crate) fn knows(name: &str) -> bool {
+        [TIMEOUT, ZONE, READ_ONLY, DEFAULT_READ_ONLY].contains(&name)
+            || KNOWN.iter().any(|known| known.0 == name)
+    }
+
+    /// Fails with a message if the value cannot be honoured.
+    pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
+        self.try_set(name, value).ok_or_else(|| format!("{name} cannot be {value:?} here"))
+    }
+
+    fn try_set(&mut self, name: &str, value: &str) -> Option<()> {
+        match name {
+            TIMEOUT => {
+                let asked = Some(duration(value)?).filter(|asked| !asked.is_zero());
+                self.timeout = asked.into_iter().chain(self.longest_timeout).min();
+            }
+            ZONE => (self.zone, self.has_set_zone) = (Zone::parse(value)?, true),
+            DEFAULT_READ_ONLY => self.is_read_only_by_default = boolean(value)?,
+            READ_ONLY => {
+                let is_read_only = boolean(value)?;
+                self.transaction.iter_mut().for_each(|transaction| transaction.is_read_only = is_read_only);
+            }
+            _ => {
+                let &(name, _, starts) = KNOWN.iter().find(|known| known.0 == name)?;
+                starts.iter().find(|&start| value.to_lowercase().starts_with(start))?;
+                self.changed.insert(name, value.into());
+            }
         }
-        let Some(&(name, default, starts)) = KNOWN.iter().find(|known| known.0 == name) else {
-            let is_committed =
-                words.last().is_some_and(|last| ["committed", "write"].contains(&&*last.to_lowercase()));
-            return Ok(matches!(&*name, "characteristics" | "transaction") && is_committed);
-        };
-        if value
-            .as_ref()
-            .is_some_and(|value| !starts.iter().any(|start| value.to_lowercase().starts_with(start)))
-        {
-            return Err(wrong());
+        Some(())
+    }
+
+    /// Gives a variable the value that it has in `first`.
+    pub(crate) fn reset(&mut self, name: &str, first: &Self) {
+        match name {
+            TIMEOUT => self.timeout = first.timeout,
+            ZONE => (self.zone, self.has_set_zone) = (first.zone.clone(), first.has_set_zone),
+            DEFAULT_READ_ONLY => self.is_read_only_by_default = first.is_read_only_by_default,
+            READ_ONLY => _ = self.try_set(name, on_or_off(self.is_read_only_by_default)),
+            _ => {
+                self.changed.remove(name);
+                self.changed
+                    .extend(first.changed.get_key_value(name).map(|(name, value)| (*name, value.clone())));
+            }
         }
-        let value = value.clone().unwrap_or_else(|| default.into());
-        if name == "timezone" {
-            value.parse::<knapdb::arrow::array::timezone::Tz>().map_err(|_| wrong())?;
-            db.query(&format!("SET datafusion.execution.time_zone = '{value}'")).map_err(of_engine)?;
-        }
-        self.changed.insert(name, value);
-        Ok(true)
     }
 
     /// Takes the words after `SHOW`.
@@ -98,16 +132,37 @@ impl Variables {
         let (name, []) = named(words) else { return None };
         let value = match &*name {
             TIMEOUT => self.timeout.map_or("0".into(), |timeout| format!("{}ms", timeout.as_millis())),
-            _ => self.changed.get(&*name).cloned().or_else(|| default_of(&name))?,
+            ZONE => self.zone.name.clone(),
+            READ_ONLY => on_or_off(self.is_read_only()).into(),
+            DEFAULT_READ_ONLY => on_or_off(self.is_read_only_by_default).into(),
+            "server_version" => DefaultServerParameterProvider::default().server_version,
+            _ => {
+                let default = KNOWN.iter().find(|known| known.0 == name)?.1;
+                self.changed.get(&*name).map_or(default, String::as_str).into()
+            }
         };
         Some((name, value))
     }
+
+    /// Those that can change, and that a client is told without asking.
+    pub(crate) fn reported(&self) -> Vec<(&'static str, String)> {
+        vec![
+            ("TimeZone", self.zone.name.clone()),
+            ("application_name", self.changed.get("application_name").cloned().unwrap_or_default()),
+            (DEFAULT_READ_ONLY, on_or_off(self.is_read_only_by_default).into()),
+        ]
+    }
 }
 
-fn default_of(name: &str) -> Option<String> {
-    match name {
-        "server_version" => Some(DefaultServerParameterProvider::default().server_version),
-        _ => KNOWN.iter().find(|known| known.0 == name).map(|known| known.1.into()),
+fn on_or_off(is_on: bool) -> &'static str {
+    if is_on { "on" } else { "off" }
+}
+
+fn boolean(text: &str) -> Option<bool> {
+    match &*text.to_lowercase() {
+        "on" | "true" | "yes" | "1" => Some(true),
+        "off" | "false" | "no" | "0" => Some(false),
+        _ => None,
     }
 }
 

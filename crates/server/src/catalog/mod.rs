@@ -4,6 +4,7 @@
 //! if it reads the catalog and nothing else.
 
 mod emptiness;
+pub(crate) mod type_tree;
 
 use std::ops::ControlFlow;
 
@@ -50,14 +51,7 @@ impl Catalog {
         parameters: &[ScalarValue],
         variables: &Variables,
     ) -> PgWireResult<Option<String>> {
-        let is_telling = |word: &str| {
-            word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
-                || WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
-        };
-        if sql.len() > MAX_STATEMENT_BYTES
-            || !extend::words(sql).any(is_telling)
-            || !reads_only_catalog(db, sql)
-        {
+        if !is_for_catalog(db, sql) {
             return Ok(None);
         }
         let Some(mut statement) = self.0.parse(sql).map_err(|cause| error(errors::SYNTAX, cause))?.pop()
@@ -71,6 +65,14 @@ impl Catalog {
         emptiness::simplify(&mut statement);
         Ok(Some(statement.to_string()))
     }
+}
+
+fn is_for_catalog(db: &Database, sql: &str) -> bool {
+    let is_telling = |word: &str| {
+        word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
+            || WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
+    };
+    sql.len() <= MAX_STATEMENT_BYTES && extend::words(sql).any(is_telling) && reads_only_catalog(db, sql)
 }
 
 fn reads_only_catalog(db: &Database, sql: &str) -> bool {
@@ -108,14 +110,16 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue], variables: &Variables) -
             parsed(&format!("{expr} {not} LIKE replace({pattern}, {escape}, chr(92))"))
         }
         Expr::Function(call) => {
-            let first = match &call.args {
+            let argument = |at: usize| match &call.args {
                 FunctionArguments::List(list)
-                    if let Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) = list.args.first() =>
+                    if let Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(argument))) =
+                        list.args.get(at) =>
                 {
-                    Some(first)
+                    Some(argument)
                 }
                 _ => None,
             };
+            let first = argument(0);
             Some(match &*call.name.0.last()?.as_ident()?.value.to_lowercase() {
                 "version" => {
                     let imitated = DefaultServerParameterProvider::default().server_version;
@@ -124,12 +128,19 @@ fn replacement(expr: &Expr, parameters: &[ScalarValue], variables: &Variables) -
                 "pg_type_is_visible" | "pg_collation_is_visible" | "pg_function_is_visible" => {
                     Expr::value(Value::Boolean(true))
                 }
-                "pg_get_constraintdef" | "pg_get_indexdef" | "obj_description" | "col_description" => {
-                    Expr::value(Value::Null)
-                }
+                "pg_get_constraintdef"
+                | "pg_get_indexdef"
+                | "obj_description"
+                | "col_description"
+                | "pg_advisory_unlock_all" => Expr::value(Value::Null),
                 "current_setting" => {
                     let shown = variables.show(&[&string(first?)?]);
                     literal(&shown.map(|(_, value)| value).as_deref().into())
+                }
+                // asyncpg turns `jit` off in this way. A call that would change something stays, and fails.
+                "set_config" => {
+                    let (_, value) = variables.show(&[&string(first?)?])?;
+                    (string(argument(1)?)? == value).then(|| text(value))?
                 }
                 "to_regtype" => {
                     parsed(&format!("(SELECT min(oid) FROM pg_catalog.pg_type WHERE typname = {})", first?))?

@@ -1,0 +1,60 @@
+//! `$1::uuid` and the like, which is how a statement names a parameter's type.
+//!
+//! The engine lacks some of these types, and its casts to the others would change the value: to
+//! ten places for `numeric`, and to the years 1677 to 2262 for `timestamp`.
+
+use datafusion_postgres::pgwire::api::Type;
+use knapdb::extend;
+
+use crate::verbs::offset;
+
+/// The words of each type, the type, and that of its arrays. Longer names come first.
+const TYPES: [(&[&str], Type, Type); 9] = [
+    (&["decimal"], Type::NUMERIC, Type::NUMERIC_ARRAY),
+    (&["json"], Type::JSON, Type::JSON_ARRAY),
+    (&["jsonb"], Type::JSONB, Type::JSONB_ARRAY),
+    (&["numeric"], Type::NUMERIC, Type::NUMERIC_ARRAY),
+    (&["timestamp", "with", "time", "zone"], Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
+    (&["timestamp", "without", "time", "zone"], Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
+    (&["timestamp"], Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
+    (&["timestamptz"], Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
+    (&["uuid"], Type::UUID, Type::UUID_ARRAY),
+];
+
+/// Gives an open parameter the type of such a cast, and returns `sql` with spaces for the casts that
+/// then have nothing to do.
+pub(crate) fn take_casts(sql: &str, given: &mut [Option<Type>]) -> String {
+    let (words, mut rewritten): (Vec<_>, _) = (extend::words(sql).collect(), sql.to_owned());
+    for (at, word) in words.iter().enumerate() {
+        let number = word.strip_prefix('$').and_then(|number| number.parse::<usize>().ok());
+        let Some(given) = number.and_then(|number| given.get_mut(number.checked_sub(1)?)) else { continue };
+        let (before, after) = (&words[at.saturating_sub(2)..at], &words[at + 1..]);
+        let (keyword, signs) = match after {
+            [":", ":", ..] => (None, 2),
+            _ if starts_with(before, &["cast", "("]) && starts_with(after, &["as"]) => (Some(&before[0]), 1),
+            _ => continue,
+        };
+        let Some((of, length)) = named_type(&after[signs..]) else { continue };
+        if *given.get_or_insert_with(|| of.clone()) == of {
+            for word in keyword.into_iter().chain(&after[..signs + length]) {
+                let start = offset(sql, word);
+                rewritten.replace_range(start..start + word.len(), &" ".repeat(word.len()));
+            }
+        }
+    }
+    rewritten
+}
+
+fn starts_with(words: &[&str], start: &[&str]) -> bool {
+    words.len() >= start.len() && words.iter().zip(start).all(|(word, own)| word.eq_ignore_ascii_case(own))
+}
+
+/// The type that `words` start with, and how many of them it takes.
+fn named_type(words: &[&str]) -> Option<(Type, usize)> {
+    let (name, single, array) = TYPES.iter().find(|(name, ..)| starts_with(words, name))?;
+    let brackets = words[name.len()..].chunks(2).take_while(|pair| *pair == ["[", "]"]).count();
+    let length = name.len() + 2 * brackets;
+    // With a precision or a size, the cast means what it says.
+    let is_plain = !matches!(words.get(length), Some(&"(" | &"["));
+    is_plain.then(|| (if brackets > 0 { array } else { single }.clone(), length))
+}
