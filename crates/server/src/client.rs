@@ -46,7 +46,7 @@ impl Outcome {
 
 pub(crate) struct Client {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) db: Database,
+    db: Database,
     pub(crate) clock: Arc<Clock>,
     pub(crate) variables: Variables,
     /// What `RESET` goes back to.
@@ -111,7 +111,9 @@ impl Client {
         self.db = guest(&self.shared, &self.clock);
         self.settings_changes += 1;
         self.apply_startup();
-        self.prepares.retain(|_, sql| self.db.query(sql).is_ok());
+        let mut prepares = std::mem::take(&mut self.prepares);
+        prepares.retain(|_, sql| self.planning(sql, |db| db.query(sql)).is_ok());
+        self.prepares = prepares;
         Ok(())
     }
 
@@ -139,6 +141,24 @@ impl Client {
         if zone.in_arrow() != self.variables.zone.in_arrow() {
             self.variables.zone = zone;
         }
+    }
+
+    /// Until it is given a zone, the engine takes `TIMESTAMPTZ` for a type with none. The client has been
+    /// told that it is in UTC, so the engine is there too while it plans a statement that names that type.
+    fn planning<T>(&self, sql: &str, work: impl FnOnce(&Database) -> T) -> T {
+        if self.variables.has_set_zone || !verbs::names_zoned_type(sql) {
+            return work(&self.db);
+        }
+        let state = extend::session(&self.db).state_ref();
+        let set = |zone| state.write().config_mut().options_mut().execution.time_zone = zone;
+        set(Some(self.variables.zone.in_arrow()));
+        let outcome = work(&self.db);
+        set(None);
+        outcome
+    }
+
+    pub(crate) fn plan(&self, sql: &str, parameters: usize) -> knapdb::Result<LogicalPlan> {
+        self.planning(sql, |db| extend::plan(db, sql, parameters))
     }
 
     /// While this stays the same, so do the types in a statement's plan.
@@ -170,7 +190,7 @@ impl Client {
         let is_change = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Dml(_) | LogicalPlan::Ddl(_)));
         match &*verb(sql) {
             "SET" | "RESET" | "PREPARE" | "DEALLOCATE" | "COPY" => false,
-            "EXPLAIN" => extend::plan(&self.db, sql, parameters).is_ok_and(|plan| {
+            "EXPLAIN" => self.plan(sql, parameters).is_ok_and(|plan| {
                 matches!(plan, LogicalPlan::Analyze(_)) && plan.exists(is_change).unwrap_or(true)
             }),
             _ => !is_query(sql),
@@ -191,7 +211,8 @@ impl Client {
         }
         let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters, &self.variables)?;
         let (sql, parameters) = rewritten.as_ref().map_or((sql, parameters), |sql| (sql, &[]));
-        let rows = self.db.query_with(sql, parameters).map_err(|cause| self.clock.explain(cause))?;
+        let rows = self.planning(sql, |db| db.query_with(sql, parameters));
+        let rows = rows.map_err(|cause| self.clock.explain(cause))?;
         self.warnings.extend_from_slice(rows.warnings());
         if rows.returns_rows() {
             return Ok(Outcome::Rows(Arc::clone(rows.schema()), Box::new(rows)));

@@ -80,8 +80,10 @@ impl Prepared {
         known: &mut KnownPlaces,
         is_wanted: impl Fn(usize) -> bool,
     ) -> Rc<Places> {
-        let has_forms =
-            |of: &Type| is_kept_as_text(of) || matches!(*of, Type::INTERVAL | Type::INTERVAL_ARRAY);
+        let has_forms = |of: &Type| {
+            is_kept_as_text(of)
+                || matches!(*of, Type::INTERVAL | Type::INTERVAL_ARRAY | Type::TIME | Type::TIME_ARRAY)
+        };
         let given = &self.given[..self.used];
         match given.iter().enumerate().any(|(at, of)| is_wanted(at) && of.as_ref().is_none_or(has_forms)) {
             true => known.of(client, &self.sql, given),
@@ -167,6 +169,8 @@ impl Prepared {
     }
 
     /// Fails if the client would take `columns` for others. `is_told` if it is about to be sent them.
+    ///
+    /// A client that asks for them with each run, as psycopg does, cannot misread them, and is not stopped.
     pub(crate) fn check(&self, columns: &[Column], is_told: bool) -> PgWireResult<()> {
         if is_told {
             self.told.replace(Some(columns.to_vec()));
@@ -194,5 +198,5 @@ fn stale_plan() -> PgWireError {
 fn decoder<'a>(client: &'a Client, places: &'a Places, at: usize, is_binary: bool) -> Decoder<'a> {
     let place =
         places.fields.get(at).and_then(Option::as_ref).map_or(&DataType::Null, |field| field.data_type());
-    Decoder { zone: &client.variables.zone, place, is_binary }
+    Decoder { zone: &client.variables.zone, has_set_zone: client.variables.has_set_zone, place, is_binary }
 }

@@ -7,7 +7,6 @@ use std::num::NonZeroUsize;
 use std::rc::Rc;
 
 use datafusion_postgres::pgwire::api::Type;
-use knapdb::extend;
 use lru::LruCache;
 
 pub(crate) use self::casts::take_casts;
@@ -38,7 +37,7 @@ impl KnownPlaces {
             return Rc::clone(places);
         }
         client.start_clock();
-        let Ok(plan) = extend::plan(&client.db, sql, given.len()) else { return Rc::default() };
+        let Ok(plan) = client.plan(sql, given.len()) else { return Rc::default() };
         let places = Rc::new(Places::of(&plan, given, &client.variables.zone));
         if sql.len() <= MAX_KEPT_STATEMENT_BYTES {
             self.by_statement.put(key, Rc::clone(&places));

@@ -22,6 +22,8 @@ use crate::zone::Zone;
 #[derive(Clone, Copy)]
 pub(crate) struct Decoder<'a> {
     pub(crate) zone: &'a Zone,
+    /// If not, a time that names no zone is in that of its place, as a literal is.
+    pub(crate) has_set_zone: bool,
     /// The type of what the value is stored in or compared with. It decides between equal forms.
     pub(crate) place: &'a DataType,
     pub(crate) is_binary: bool,
@@ -38,14 +40,35 @@ impl Decoder<'_> {
 
     /// The NULL that stands for any value of its type while a statement is described.
     pub(crate) fn null(self, of: &Type) -> ScalarValue {
-        let data_type = match *of {
-            Type::UUID => self.uuid(Uuid::nil()).data_type(),
-            _ => arrow_type(of, self.zone),
-        };
-        data_type.try_into().unwrap_or(ScalarValue::Null)
+        self.usual_type(of).try_into().unwrap_or(ScalarValue::Null)
     }
 
-    fn list(mut self, mut of: Type, bytes: &[u8]) -> Result<ScalarValue, Fault> {
+    fn usual_type(self, of: &Type) -> DataType {
+        if let Some(element) = element_type(of) {
+            let (items, dimensions) = self.of_items();
+            let list = |item, _| DataType::new_list(item, true);
+            return (0..dimensions.max(1)).fold(items.usual_type(&element), list);
+        }
+        match *of {
+            Type::UUID => self.uuid(Uuid::nil()).data_type(),
+            Type::TIME => self.time(0).map_or(DataType::Null, |midnight| midnight.data_type()),
+            Type::INTERVAL if matches!(self.place, DataType::Duration(_)) => self.place.clone(),
+            _ => arrow_type(of, self.zone),
+        }
+    }
+
+    /// The decoder for what the place's innermost lists hold, and how many lists deep that is.
+    fn of_items(mut self) -> (Self, usize) {
+        let mut dimensions = 0;
+        while let DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) =
+            self.place
+        {
+            (self.place, dimensions) = (item.data_type(), dimensions + 1);
+        }
+        (self, dimensions)
+    }
+
+    fn list(self, mut of: Type, bytes: &[u8]) -> Result<ScalarValue, Fault> {
         let list = match self.is_binary {
             true => {
                 let (list, oid) = arrays::from_binary(bytes)?;
@@ -54,12 +77,7 @@ impl Decoder<'_> {
             }
             false => arrays::from_text(bytes)?,
         };
-        while let DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) =
-            self.place
-        {
-            self.place = item.data_type();
-        }
-        let array = arrays::assemble(&[&list], |singles| self.array(&of, &singles))?;
+        let array = arrays::assemble(&[&list], |singles| self.of_items().0.array(&of, &singles))?;
         ScalarValue::try_from_array(&array, 0).map_err(|_| Fault::Layout)
     }
 
@@ -70,12 +88,13 @@ impl Decoder<'_> {
         let values = singles.iter().map(value).collect::<Result<Vec<_>, _>>()?;
         let unit = |data_type: &DataType| match *data_type {
             DataType::Timestamp(unit, _) | DataType::Duration(unit) => unit,
+            DataType::Time32(unit) | DataType::Time64(unit) => unit,
             _ => TimeUnit::Nanosecond,
         };
         let types = values.iter().filter(|value| !value.is_null()).map(ScalarValue::data_type);
         let data_type = match *of {
             Type::NUMERIC => numeric::type_for_all(&values)?,
-            _ => types.max_by_key(unit).unwrap_or_else(|| self.null(of).data_type()),
+            _ => types.max_by_key(unit).unwrap_or_else(|| self.usual_type(of)),
         };
         if values.is_empty() {
             return Ok(new_empty_array(&data_type));
@@ -102,9 +121,15 @@ impl Decoder<'_> {
                 Ok(self.infinity(of, text.starts_with('-')))
             }
             Type::DATE => date(Moment::parse(text)?.days.ok_or(Fault::Syntax)?),
-            Type::TIME => time(Moment::parse(text)?.time_ns.ok_or(Fault::Syntax)?),
+            Type::TIME => self.time(Moment::parse(text)?.time_ns.ok_or(Fault::Syntax)?),
             Type::TIMESTAMP => self.timestamp(of, Moment::parse(text)?.local_ns()?),
-            Type::TIMESTAMPTZ => self.timestamp(of, Moment::parse(text)?.instant_ns(self.zone)?),
+            Type::TIMESTAMPTZ => {
+                let of_place = match self.place {
+                    DataType::Timestamp(_, Some(name)) if !self.has_set_zone => Zone::of_arrow(name),
+                    _ => None,
+                };
+                self.timestamp(of, Moment::parse(text)?.instant_ns(of_place.as_ref().unwrap_or(self.zone))?)
+            }
             Type::INTERVAL => self.interval(Interval::parse(text)?),
             _ => Ok(whole.into()),
         }
@@ -127,7 +152,7 @@ impl Decoder<'_> {
                 days @ (i32::MIN | i32::MAX) => Ok(self.infinity(of, days < 0)),
                 days => date(i64::from(days) + BINARY_EPOCH_DAYS),
             },
-            Type::TIME => time(nanos(i64::from_be_bytes(fixed(bytes)?))),
+            Type::TIME => self.time(nanos(i64::from_be_bytes(fixed(bytes)?))),
             Type::TIMESTAMP | Type::TIMESTAMPTZ => match i64::from_be_bytes(fixed(bytes)?) {
                 micros @ (i64::MIN | i64::MAX) => Ok(self.infinity(of, micros < 0)),
                 micros => self.timestamp(of, nanos(micros) + i128::from(BINARY_EPOCH_DAYS) * DAY_NS),
@@ -178,6 +203,24 @@ impl Decoder<'_> {
             .ok_or(Fault::Range)
     }
 
+    /// In the unit of its place if that is exact: the engine compares only times of one unit.
+    fn time(self, nanos: i128) -> Result<ScalarValue, Fault> {
+        if !(0..=DAY_NS).contains(&nanos) {
+            return Err(Fault::Range);
+        }
+        let unit = match *self.place {
+            DataType::Time32(unit) | DataType::Time64(unit) if nanos % unit_ns(unit) == 0 => unit,
+            _ => TimeUnit::Nanosecond,
+        };
+        let count = nanos / unit_ns(unit);
+        Ok(match unit {
+            TimeUnit::Second => ScalarValue::Time32Second(Some(count as i32)),
+            TimeUnit::Millisecond => ScalarValue::Time32Millisecond(Some(count as i32)),
+            TimeUnit::Microsecond => ScalarValue::Time64Microsecond(Some(count as i64)),
+            TimeUnit::Nanosecond => ScalarValue::Time64Nanosecond(Some(count as i64)),
+        })
+    }
+
     fn timestamp(self, of: &Type, nanos: i128) -> Result<ScalarValue, Fault> {
         let (unit, count) = self.counted(within_calendar(nanos)?)?;
         Ok(self.in_unit(of, unit, count))
@@ -221,13 +264,6 @@ fn fixed<const BYTES: usize>(bytes: &[u8]) -> Result<[u8; BYTES], Fault> {
 
 fn date(days: i64) -> Result<ScalarValue, Fault> {
     within_calendar(i128::from(days) * DAY_NS).map(|_| ScalarValue::Date32(Some(days as i32)))
-}
-
-fn time(nanos: i128) -> Result<ScalarValue, Fault> {
-    (0..=DAY_NS)
-        .contains(&nanos)
-        .then_some(ScalarValue::Time64Nanosecond(Some(nanos as i64)))
-        .ok_or(Fault::Range)
 }
 
 fn boolean(text: &str) -> Result<bool, Fault> {

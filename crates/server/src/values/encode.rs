@@ -18,7 +18,7 @@ const NULL_LENGTH: i32 = -1;
 pub(super) const JSONB_VERSION: u8 = 1;
 const RAGGED: Fault = Fault::NoForm(
     "lists in a list must have one length, and not be NULL or empty, to be sent in binary; \
-     ask for text, or put them in a struct",
+     ask for text, or cast the column to text",
 );
 
 pub(crate) struct Encoder {
