@@ -69,6 +69,12 @@ class Postgres:
                 time.sleep(POLL_SECONDS)
         return self._connection
 
+    def url(self) -> str:
+        """For other clients. The server is ready for them."""
+        if isinstance(outcome := self.query("SELECT 1"), Failure):
+            raise RuntimeError(outcome)
+        return f"postgresql://oracle@/postgres?host={self._folder}"
+
     def reset(self) -> None:
         self.query("RESET ALL; DROP SCHEMA public CASCADE; CREATE SCHEMA public")
 

@@ -2,10 +2,13 @@
 
 import os
 import subprocess
+from contextlib import closing
 from dataclasses import dataclass
 
 import psycopg
 import pytest
+
+from oracle.postgres import Postgres
 
 PROGRAM = os.environ["KNAPDB_PROGRAM"]
 ENVIRONMENT = {
@@ -31,6 +34,14 @@ class Started:
         return subprocess.run(
             arguments, stdout=subprocess.PIPE, text=True, check=True, env=ENVIRONMENT
         ).stdout
+
+
+@dataclass
+class Reference:
+    """A real PostgreSQL, which is met as a `Started` is."""
+
+    url: str
+    connect = Started.connect
 
 
 @pytest.fixture
@@ -67,3 +78,22 @@ def start():
     for process in processes:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture(scope="session")
+def shared_postgres():
+    with closing(Postgres()) as server:
+        yield server
+
+
+@pytest.fixture
+def postgresql(shared_postgres):
+    """With no tables."""
+    shared_postgres.reset()
+    return Reference(shared_postgres.url())
+
+
+@pytest.fixture(params=["knapdb", "postgresql"])
+def either(request, start):
+    """Runs a test against both servers, so that PostgreSQL vouches for what it expects."""
+    return start("serve") if request.param == "knapdb" else request.getfixturevalue("postgresql")
