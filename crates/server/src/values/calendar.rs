@@ -21,6 +21,9 @@ const DAYS: Range<i128> = -2_440_588..106_762_940;
 /// The calendar repeats after this, which carries `chrono` past its last year.
 const CYCLE_YEARS: i64 = 400;
 const CYCLE_DAYS: i64 = 146_097;
+/// These also name zones whose clocks change, but after a time they stand for so many hours east.
+const ABBREVIATIONS: [(&str, i32); 7] =
+    [("CET", 1), ("EET", 2), ("EST", -5), ("HST", -10), ("MET", 1), ("MST", -7), ("WET", 0)];
 
 pub(super) fn unit_ns(unit: TimeUnit) -> i128 {
     match unit {
@@ -113,6 +116,10 @@ impl Moment {
             "" => (None, None),
             "Z" => (Some(0), None),
             offset if offset.starts_with(['+', '-']) => (Some(parse_offset(offset)?), None),
+            number if is_number(&number) => return Err(Fault::Syntax),
+            name if let Some((_, hours)) = ABBREVIATIONS.iter().find(|(own, _)| *own == name) => {
+                (Some(hours * 3600), None)
+            }
             name => (None, Some(Zone::parse(name).ok_or(Fault::Syntax)?)),
         };
         Ok(Self { days, time_ns, offset_s, zone })
@@ -152,7 +159,7 @@ fn take_date(rest: &mut &str, is_bc: bool) -> Result<i64, Fault> {
     let first = take_digits(rest);
     let sign = if rest.starts_with('/') { '/' } else { '-' };
     let (year, month, day) = match (take_after(rest, sign), take_after(rest, sign)) {
-        (Some(month), Some(day)) if first.len() > 2 => (first, month, day),
+        (Some(month), Some(day)) if first.len() > 2 && month.len() <= 2 => (first, month, day),
         (None, _) if first.len() == "YYYYMMDD".len() => (&first[..4], &first[4..6], &first[6..]),
         _ => return Err(Fault::Syntax),
     };
@@ -162,10 +169,11 @@ fn take_date(rest: &mut &str, is_bc: bool) -> Result<i64, Fault> {
     Ok(i64::from(date.ok_or(Fault::Range)?.to_epoch_days()) + year.div_euclid(CYCLE_YEARS) * CYCLE_DAYS)
 }
 
-/// `H:MM`, `H:MM:SS` or `HHMMSS`, the last two perhaps with a fraction, as a length of time.
+/// `H:MM`, `H:MM:SS` or `HHMMSS`, the last two perhaps with a fraction, or `M:SS` with one.
 pub(super) fn take_hours(rest: &mut &str) -> Result<i128, Fault> {
     let first = take_digits(rest);
     let (hours, minutes, seconds) = match (take_after(rest, ':'), take_after(rest, ':')) {
+        (Some(seconds), None) if rest.starts_with('.') => ("0", first, Some(seconds)),
         (Some(minutes), seconds) => (first, minutes, seconds),
         (None, _) if first.len() == "HHMMSS".len() => (&first[..2], &first[2..4], Some(&first[4..])),
         _ => return Err(Fault::Syntax),
