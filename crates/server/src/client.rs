@@ -210,7 +210,7 @@ impl Client {
             return type_tree::rows(parameters).map(Outcome::of_batch).map_err(of_engine);
         }
         let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters, &self.variables)?;
-        let (sql, parameters) = rewritten.as_ref().map_or((sql, parameters), |sql| (sql, &[]));
+        let (sql, parameters) = rewritten.as_ref().map_or((sql, parameters), |(sql, kept)| (sql, kept));
         let rows = self.planning(sql, |db| db.query_with(sql, parameters));
         let rows = rows.map_err(|cause| self.clock.explain(cause))?;
         self.warnings.extend_from_slice(rows.warnings());

@@ -14,7 +14,7 @@ use knapdb::{ScalarValue, extend};
 use crate::catalog::type_tree;
 use crate::client::{Client, Outcome};
 use crate::errors::{self, error};
-use crate::parameters::{KnownPlaces, Places, take_casts};
+use crate::parameters::{KnownPlaces, Places, take_casts, with_usual_places};
 use crate::results::{self, Column};
 use crate::values::{Decoder, element_type, wire_type};
 use crate::{control, verbs};
@@ -28,6 +28,8 @@ pub(crate) struct Prepared {
     pub(crate) sql: String,
     /// For each parameter, the type that the client or a cast has named, if any.
     given: Vec<Option<Type>>,
+    /// Those that the statement casts to `numeric`.
+    numerics: Vec<usize>,
     /// How many of them reach the engine. A client may name more than the statement has.
     used: usize,
     /// Once the client has been told this, it holds for every run.
@@ -65,8 +67,8 @@ impl Prepared {
         if type_tree::is_asked_by(sql) {
             given.fill(Some(Type::OID_ARRAY));
         }
-        let sql = if used > 0 { take_casts(sql, &mut given) } else { sql.to_owned() };
-        Self { sql, given, used, described: OnceCell::new(), told: RefCell::default() }
+        let (sql, numerics) = if used > 0 { take_casts(sql, &mut given) } else { (sql.into(), Vec::new()) };
+        Self { sql, given, numerics, used, described: OnceCell::new(), told: RefCell::default() }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -85,7 +87,8 @@ impl Prepared {
                 || matches!(*of, Type::INTERVAL | Type::INTERVAL_ARRAY | Type::TIME | Type::TIME_ARRAY)
         };
         let given = &self.given[..self.used];
-        match given.iter().enumerate().any(|(at, of)| is_wanted(at) && of.as_ref().is_none_or(has_forms)) {
+        let is_open = |at: usize| given[at].as_ref().is_none_or(has_forms) || self.numerics.contains(&at);
+        match (0..self.used).any(|at| is_wanted(at) && is_open(at)) {
             true => known.of(client, &self.sql, given),
             false => Rc::default(),
         }
@@ -143,7 +146,9 @@ impl Prepared {
                 let has_promised = described.is_some_and(|described| described.columns.is_some());
                 return Ok(if has_promised { decoder.null(&of) } else { ScalarValue::Null });
             };
-            decoder.value(&of, bytes).map_err(|fault| {
+            let is_padded = self.numerics.contains(&at) && !places.echoes.contains(&Some(at));
+            let padded = |value| if is_padded { with_usual_places(value) } else { value };
+            decoder.value(&of, bytes).map(padded).map_err(|fault| {
                 let (code, message) = fault.explain(&of);
                 let text = str::from_utf8(bytes).ok().filter(|_| !is_binary[at]);
                 let shown =

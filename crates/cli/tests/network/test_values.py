@@ -40,7 +40,7 @@ GOOD = {
         *("1970-01-01", "0001-01-01", "9999-12-31", "0044-03-15 BC", "20240229", "12345-06-07"),
         *("2024-01-02T23:00:00.000+01:00", "epoch", "infinity", "-infinity"),
     ],
-    "time": ["00:00", "23:59:59.999999", "24:00:00", "01:02:03.5", "1:02 PM", "12:00 AM"],
+    "time": ["00:00", "23:59:59.999999", "24:00:00", "01:02:03.5", "1:02 PM", "12:00 AM", "2:03.5"],
     "timestamp": [
         *("1969-12-31 23:59:59.999999", "0001-01-01", "9999-12-31 23:59:59.999999", "2024-01-02T03:04:05"),
         *("2024-01-02 03:04:05+09", "0044-03-15 12:00 BC", "infinity", "-infinity"),
@@ -48,11 +48,19 @@ GOOD = {
     "timestamptz": [
         *("2024-01-02 12:00Z", "2024-07-02 12:00:00.25+05:45", "2024-01-02 12:00-0330", "2024-01-02 12:00"),
         *("2024-03-10 02:30", "2024-11-03 01:30", "2024-01-02 12:00 Asia/Tokyo", "1800-01-01 00:00+00"),
-        *("0001-01-01 00:00+00", "9999-12-31 12:00+00", "infinity", "-infinity"),
+        *("2024-07-02 12:00 CET", "0001-01-01 00:00+00", "9999-12-31 12:00+00", "infinity", "-infinity"),
     ],
     "interval": [
         *("0", "1 day", "-1 day +02:00", "1 year 2 mons -3 days 04:05:06.000007", "-1 mons", "100:00:00"),
-        *("1.5 months", "2 weeks ago", "P1Y2M3DT4H5M6.5S", "-0.000001 s", "1 2:03:04", "999999999 days"),
+        *(
+            "1.5 months",
+            "2 weeks ago",
+            "P1Y2M3DT4H5M6.5S",
+            "-0.000001 s",
+            "1 2:03:04",
+            "1:30.5",
+            "999999999 days",
+        ),
     ],
 }
 BAD = {
@@ -64,7 +72,7 @@ BAD = {
     "uuid": ["a0eebc99"],
     "date": ["", "2023-02-29", "2024-13-01", "0000-01-01", "soon"],
     "time": ["24:00:01", "12:60", "noon"],
-    "timestamp": ["2024-01-02 25:00", "294277-01-01", "é"],
+    "timestamp": ["2024-01-02 25:00", "2024-01-02 12:00 5", "294277-01-01", "é"],
     "interval": ["", "1 fortnight", "day"],
     "int8[]": ["", "{1", "{1,}", "{a}", "1", "{1}}", "{1,{2}}"],
 }
@@ -217,6 +225,22 @@ def test_psycopg_s_own_forms_of_a_value_come_back(either, mark):
     with either.connect() as connection:
         for value, binary in itertools.product(values, (False, True)):
             assert connection.execute(f"SELECT {mark}", [value], binary=binary).fetchone() == (value,)
+
+
+@pytest.mark.parametrize("rest", ["AS version", ", current_setting('timezone')"])
+def test_a_value_is_unchanged_beside_a_word_of_the_catalog(either, rest):
+    with either.connect() as connection:
+        for value in ("a''b\\", b"\xff", 0.5, [0.5], Decimal("1.50"), dt.date.max, dt.timedelta(1)):
+            assert connection.execute(f"SELECT %s, %s {rest}", [7, value]).fetchone()[:2] == (7, value)
+        assert connection.execute(f"SELECT 'a''''b' {rest}").fetchone()[0] == "a''b"
+
+
+def test_a_cast_to_numeric_cuts_neither_a_parameter_nor_its_quotient(either):
+    with either.connect() as connection:
+        long = Decimal("0.123456789012345")
+        query = "SELECT %s::numeric, %s::numeric + 1, round(%s::numeric / 3, 12)"
+        row = connection.execute(query, [Decimal("1.50"), long, Decimal(1)]).fetchone()
+        assert list(map(str, row)) == ["1.50", str(long + 1), "0.333333333333"]
 
 
 def test_an_infinite_float_is_spelled_out(either):

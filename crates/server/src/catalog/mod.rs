@@ -13,6 +13,7 @@ use datafusion_postgres::datafusion_pg_catalog::setup_pg_catalog;
 use datafusion_postgres::datafusion_pg_catalog::sql::PostgresCompatibilityParser;
 use datafusion_postgres::pgwire::api::auth::DefaultServerParameterProvider;
 use datafusion_postgres::pgwire::error::PgWireResult;
+use knapdb::arrow::datatypes::DataType;
 use knapdb::datafusion::sql::sqlparser::ast::{
     Array, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Statement, Value, visit_expressions_mut,
     visit_relations,
@@ -43,14 +44,15 @@ impl Catalog {
         Ok(Self(PostgresCompatibilityParser::new()))
     }
 
-    /// `sql` as the engine can run it, with its parameters written in. `None` if it is not for the catalog.
+    /// `sql` as the engine can run it, and the parameters that are not written into it. `None` if it is
+    /// not for the catalog.
     pub(crate) fn rewritten(
         &self,
         db: &Database,
         sql: &str,
         parameters: &[ScalarValue],
         variables: &Variables,
-    ) -> PgWireResult<Option<String>> {
+    ) -> PgWireResult<Option<(String, Vec<ScalarValue>)>> {
         if !is_for_catalog(db, sql) {
             return Ok(None);
         }
@@ -58,13 +60,37 @@ impl Catalog {
         else {
             return Ok(None);
         };
-        let _: ControlFlow<()> = visit_expressions_mut(&mut statement, |expr| {
-            replacement(expr, parameters, variables).into_iter().for_each(|new| *expr = new);
-            ControlFlow::Continue(())
-        });
+        replace(&mut statement, |expr| replacement(expr, parameters, variables));
         emptiness::simplify(&mut statement);
-        Ok(Some(statement.to_string()))
+        let mut kept = Vec::new();
+        replace(&mut statement, |expr| match expr {
+            // A plain string is not always printed with its quotes doubled, and an escaped one is.
+            Expr::Value(value)
+                if let Value::SingleQuotedString(text) = &value.value
+                    && text.contains('\'') =>
+            {
+                Some(Expr::value(Value::EscapedStringLiteral(text.clone())))
+            }
+            _ => {
+                kept.push(parameter(expr, parameters)?.clone());
+                Some(Expr::value(Value::Placeholder(format!("${}", kept.len()))))
+            }
+        });
+        Ok(Some((statement.to_string(), kept)))
     }
+}
+
+fn replace(statement: &mut Statement, mut new: impl FnMut(&Expr) -> Option<Expr>) {
+    let _: ControlFlow<()> = visit_expressions_mut(statement, |expr| {
+        new(expr).into_iter().for_each(|new| *expr = new);
+        ControlFlow::Continue(())
+    });
+}
+
+fn parameter<'a>(expr: &Expr, parameters: &'a [ScalarValue]) -> Option<&'a ScalarValue> {
+    let Expr::Value(value) = expr else { return None };
+    let Value::Placeholder(name) = &value.value else { return None };
+    parameters.get(name[1..].parse::<usize>().ok()?.checked_sub(1)?)
 }
 
 fn is_for_catalog(db: &Database, sql: &str) -> bool {
@@ -72,7 +98,11 @@ fn is_for_catalog(db: &Database, sql: &str) -> bool {
         word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
             || WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
     };
-    sql.len() <= MAX_STATEMENT_BYTES && extend::words(sql).any(is_telling) && reads_only_catalog(db, sql)
+    let mut before = "";
+    let mut is_alias = |word| std::mem::replace(&mut before, word).eq_ignore_ascii_case("as");
+    sql.len() <= MAX_STATEMENT_BYTES
+        && extend::words(sql).any(|word| !is_alias(word) && is_telling(word))
+        && reads_only_catalog(db, sql)
 }
 
 fn reads_only_catalog(db: &Database, sql: &str) -> bool {
@@ -98,8 +128,8 @@ fn reads_only_catalog(db: &Database, sql: &str) -> bool {
 fn replacement(expr: &Expr, parameters: &[ScalarValue], variables: &Variables) -> Option<Expr> {
     let text = |text: String| Expr::value(Value::SingleQuotedString(text));
     match expr {
-        Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
-            parameters.get(name[1..].parse::<usize>().ok()?.checked_sub(1)?).map(literal)
+        Expr::Value(_) => {
+            parameter(expr, parameters).filter(|value| has_literal(&value.data_type())).map(literal)
         }
         Expr::CompoundIdentifier(parts) if parts.last()?.value == "reloptions" => {
             Some(Expr::value(Value::Null))
@@ -164,6 +194,14 @@ fn string(expr: &Expr) -> Option<String> {
     }
 }
 
+/// Whether a value can be written in, as names and numbers must be for the catalog's functions.
+fn has_literal(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::List(item) => has_literal(item.data_type()),
+        other => matches!(other, DataType::Null | DataType::Boolean | DataType::Int64 | DataType::Utf8),
+    }
+}
+
 fn literal(value: &ScalarValue) -> Expr {
     match value {
         _ if value.is_null() => Expr::value(Value::Null),
@@ -174,7 +212,6 @@ fn literal(value: &ScalarValue) -> Expr {
             Expr::Array(Array { elem: items.map(|item| literal(&item)).collect(), named: true })
         }
         _ if value.data_type().is_integer() => Expr::value(Value::Number(value.to_string(), false)),
-        // A plain string is not always printed with its quotes doubled, and an escaped one is.
         _ => Expr::value(Value::EscapedStringLiteral(value.to_string())),
     }
 }

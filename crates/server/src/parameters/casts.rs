@@ -4,7 +4,8 @@
 //! ten places for `numeric`, and to the years 1677 to 2262 for `timestamp`.
 
 use datafusion_postgres::pgwire::api::Type;
-use knapdb::extend;
+use knapdb::arrow::datatypes::{DECIMAL_DEFAULT_SCALE, DECIMAL128_MAX_PRECISION, DataType};
+use knapdb::{ScalarValue, extend};
 
 use crate::verbs::offset;
 
@@ -22,12 +23,14 @@ const TYPES: [(&[&str], Type, Type); 9] = [
 ];
 
 /// Gives an open parameter the type of such a cast, and returns `sql` with spaces for the casts that
-/// then have nothing to do.
-pub(crate) fn take_casts(sql: &str, given: &mut [Option<Type>]) -> String {
+/// then have nothing to do. With it come the parameters, from 0, whose cast was to `numeric`.
+pub(crate) fn take_casts(sql: &str, given: &mut [Option<Type>]) -> (String, Vec<usize>) {
+    let mut numerics = Vec::new();
     let (words, mut rewritten): (Vec<_>, _) = (extend::words(sql).collect(), sql.to_owned());
     for (at, word) in words.iter().enumerate() {
         let number = word.strip_prefix('$').and_then(|number| number.parse::<usize>().ok());
-        let Some(given) = number.and_then(|number| given.get_mut(number.checked_sub(1)?)) else { continue };
+        let Some(parameter) = number.and_then(|number| number.checked_sub(1)) else { continue };
+        let Some(given) = given.get_mut(parameter) else { continue };
         let (before, after) = (&words[at.saturating_sub(2)..at], &words[at + 1..]);
         let (keyword, signs) = match after {
             [":", ":", ..] => (None, 2),
@@ -36,13 +39,25 @@ pub(crate) fn take_casts(sql: &str, given: &mut [Option<Type>]) -> String {
         };
         let Some((of, length)) = named_type(&after[signs..]) else { continue };
         if *given.get_or_insert_with(|| of.clone()) == of {
+            numerics.extend((of == Type::NUMERIC).then_some(parameter));
             for word in keyword.into_iter().chain(&after[..signs + length]) {
                 let start = offset(sql, word);
                 rewritten.replace_range(start..start + word.len(), &" ".repeat(word.len()));
             }
         }
     }
-    rewritten
+    (rewritten, numerics)
+}
+
+/// Adds the zeros that the engine's cast to `numeric` would, on which the places of a quotient depend.
+pub(crate) fn with_usual_places(value: ScalarValue) -> ScalarValue {
+    match value {
+        ScalarValue::Decimal128(_, _, scale) if scale < DECIMAL_DEFAULT_SCALE => {
+            let usual = DataType::Decimal128(DECIMAL128_MAX_PRECISION, DECIMAL_DEFAULT_SCALE);
+            value.cast_to(&usual).unwrap_or(value)
+        }
+        _ => value,
+    }
 }
 
 fn starts_with(words: &[&str], start: &[&str]) -> bool {

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use datafusion_postgres::pgwire::api::Type;
 use lru::LruCache;
 
-pub(crate) use self::casts::take_casts;
+pub(crate) use self::casts::{take_casts, with_usual_places};
 pub(crate) use self::places::Places;
 use crate::client::Client;
 
