@@ -104,9 +104,8 @@ def test_nested_columns_are_spread_whatever_their_ids_and_names(run, workers, tm
     for number, options in enumerate(
         ["(FIELD_IDS 'auto')", "(FIELD_IDS {l: {__duckdb_field_id: 9, element: 7}})", ""]
     ):
-        duckdb.sql(
-            f"COPY (SELECT {columns} FROM (SELECT {number} AS n)) TO '{tmp_path}/t/{number}.parquet' {options}"
-        )
+        path = tmp_path / "t" / f"{number}.parquet"
+        duckdb.sql(f"COPY (SELECT {columns} FROM (SELECT {number} AS n)) TO '{path}' {options}")
     query = "SELECT * FROM t WHERE l[1] >= 0 ORDER BY n"
     expected = [{"n": n, "l": [n, 2], "s": {'say "hi"': [{"ชื่อ": n}]}, "m": {"k": n}} for n in range(3)]
     assert answers(run(flag(workers), "--format=json", tmp_path / "t", "-c", query)) == [expected]
