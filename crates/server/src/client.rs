@@ -112,7 +112,7 @@ impl Client {
         self.settings_changes += 1;
         self.apply_startup();
         let mut prepares = std::mem::take(&mut self.prepares);
-        prepares.retain(|_, sql| self.planning(sql, |db| db.query(sql)).is_ok());
+        prepares.retain(|_, sql| self.db.query(sql).is_ok());
         self.prepares = prepares;
         Ok(())
     }
@@ -143,22 +143,8 @@ impl Client {
         }
     }
 
-    /// Until it is given a zone, the engine takes `TIMESTAMPTZ` for a type with none. The client has been
-    /// told that it is in UTC, so the engine is there too while it plans a statement that names that type.
-    fn planning<T>(&self, sql: &str, work: impl FnOnce(&Database) -> T) -> T {
-        if self.variables.has_set_zone || !verbs::names_zoned_type(sql) {
-            return work(&self.db);
-        }
-        let state = extend::session(&self.db).state_ref();
-        let set = |zone| state.write().config_mut().options_mut().execution.time_zone = zone;
-        set(Some(self.variables.zone.in_arrow()));
-        let outcome = work(&self.db);
-        set(None);
-        outcome
-    }
-
     pub(crate) fn plan(&self, sql: &str, parameters: usize) -> knapdb::Result<LogicalPlan> {
-        self.planning(sql, |db| extend::plan(db, sql, parameters))
+        extend::plan(&self.db, sql, parameters)
     }
 
     /// While this stays the same, so do the types in a statement's plan.
@@ -211,7 +197,7 @@ impl Client {
         }
         let rewritten = self.shared.catalog.rewritten(&self.db, sql, parameters, &self.variables)?;
         let (sql, parameters) = rewritten.as_ref().map_or((sql, parameters), |(sql, kept)| (sql, kept));
-        let rows = self.planning(sql, |db| db.query_with(sql, parameters));
+        let rows = self.db.query_with(sql, parameters);
         let rows = rows.map_err(|cause| self.clock.explain(cause))?;
         self.warnings.extend_from_slice(rows.warnings());
         if rows.returns_rows() {

@@ -22,15 +22,6 @@ pub(crate) fn is_query(sql: &str) -> bool {
     }
 }
 
-/// Whether it has `TIMESTAMPTZ` or `WITH TIME ZONE`.
-pub(crate) fn names_zoned_type(sql: &str) -> bool {
-    let mut before = "";
-    extend::words(sql).any(|word| {
-        let is_after_with = std::mem::replace(&mut before, word).eq_ignore_ascii_case("with");
-        word.eq_ignore_ascii_case(if is_after_with { "time" } else { "timestamptz" })
-    })
-}
-
 /// The name that a word stands for.
 pub(crate) fn name(word: &str) -> String {
     match word.strip_prefix('"').and_then(|word| word.strip_suffix('"')) {

@@ -77,7 +77,6 @@ def test_a_parameter_with_no_type_takes_that_of_its_place(connection):
         assert raw.exec_prepared(b"", [each.encode() for each in parameters]).ntuples == len(column), query
 
 
-@pytest.mark.xfail(strict=True, reason="the planner gives a parameter the type of the other operand")
 def test_a_parameter_shifts_a_date_or_a_timestamp(start):
     with start("serve").connect(cursor_factory=psycopg.RawCursor) as connection:
         connection.execute(TABLE)

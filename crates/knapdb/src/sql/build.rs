@@ -19,7 +19,7 @@ use datafusion::logical_expr::{
     LogicalPlan, Projection, Sort, SortExpr, Subquery, Union, Unnest, Window, WindowFrame, WindowUDF, lit,
 };
 
-use super::functions::ordered::without_inner_nan_checks;
+use super::functions::arithmetic::tightened;
 
 /// Of a column's name in a plan, before its number.
 const MAX_HINT_CHARS: usize = 32;
@@ -98,6 +98,11 @@ pub(super) fn choice(branches: impl IntoIterator<Item = (Expr, Expr)>, otherwise
     Expr::Case(Case::new(None, branches.collect(), otherwise.map(Box::new)))
 }
 
+/// DataFusion's own `!` would mark `EXISTS` or `LIKE` as negated instead.
+pub(super) fn not(test: Expr) -> Expr {
+    Expr::Not(Box::new(test))
+}
+
 pub(super) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
     match expr {
         Expr::ScalarSubquery(subquery) => Some(subquery),
@@ -137,7 +142,7 @@ pub(super) fn placed(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
         Expr::OuterReferenceColumn(_, column) if inputs.iter().any(|input| is_in(input, &column)) => {
             Ok(Transformed::yes(Expr::Column(column)))
         }
-        other => Ok(without_inner_nan_checks(other)),
+        other => Ok(Transformed::yes(tightened(other))),
     };
     Ok(expr.transform_up(place)?.data)
 }

@@ -7,10 +7,10 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, TableReference};
 use datafusion::logical_expr::expr::Placeholder;
-use datafusion::logical_expr::{Expr, lit};
+use datafusion::logical_expr::{Expr, cast, lit};
 use datafusion::sql::planner::PlannerContext;
 use datafusion::sql::sqlparser::ast::{
     self, AccessExpr, BinaryOperator, Ident, Spanned, UnaryOperator, Value, VisitMut, VisitorMut,
@@ -19,7 +19,8 @@ use datafusion::sql::sqlparser::tokenizer::Span;
 
 use super::scope::Named;
 use super::{Binder, SLOT_PREFIX, position, unsupported, wrong};
-use crate::sql::build::type_of;
+use crate::sql::build::{contains, type_of};
+use crate::sql::functions::intervals::INTERVAL;
 use crate::sql::limits;
 use crate::{Error, Result};
 
@@ -125,9 +126,7 @@ impl VisitorMut for BindOperands<'_, '_> {
                 self.lambdas.push(lambda.params.iter().map(|parameter| parameter.name.clone()).collect());
                 true
             }
-            ast::Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
-                self.binder.parameters.values.is_none() && !name.starts_with(SLOT_PREFIX)
-            }
+            ast::Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
             ast::Expr::CompoundIdentifier(_)
             | ast::Expr::Subquery(_)
             | ast::Expr::Exists { .. }
@@ -295,22 +294,43 @@ impl Binder<'_> {
         let name = planned.schema_name().to_string();
         let name = if operands.0.is_empty() { name } else { operands.named_in(&name) };
         let settle = |part: Expr| {
-            let mut has_open_place = false;
-            part.apply_children(|operand| {
-                has_open_place |= self.parameters.values.is_none() && matches!(operand, Expr::Placeholder(_));
-                Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
-            })?;
             Ok(Transformed::yes(match part {
                 Expr::Column(column) if let Some(operand) = operands.get(&column.name) => {
                     operand.value.clone()
                 }
-                // The server reads from such a node what type its parameter should have.
-                _ if has_open_place => part,
+                _ if self.parameters.values.is_none() && contains(&part, is_open) => self.described(part)?,
                 Expr::Literal(..) => part,
                 _ => self.meaning.settle(part)?,
             }))
         };
         let value = planned.transform_up(settle)?.data;
         Ok((value, name))
+    }
+}
+
+/// A placeholder whose value is not known, since the statement is only being described.
+fn is_open(expr: &Expr) -> bool {
+    matches!(expr, Expr::Placeholder(open) if open.field.is_none())
+}
+
+impl Binder<'_> {
+    /// The server reads from a node what type its parameter should have, so the node stays as it is written.
+    /// If it has no type that way, as `time + $1` has not, the parameter is given one that fits.
+    fn described(&self, node: Expr) -> Result<Expr> {
+        let with_type = |of: &DataType| {
+            let give = |part: Expr| match part {
+                Expr::Cast(ref typed) if is_open(&typed.expr) => {
+                    Ok(Transformed::new(part, false, TreeNodeRecursion::Jump))
+                }
+                _ if is_open(&part) => {
+                    Ok(Transformed::new(cast(part, of.clone()), true, TreeNodeRecursion::Jump))
+                }
+                _ => Ok(Transformed::no(part)),
+            };
+            node.clone().transform_down(give).ok().map(|typed| typed.data)
+        };
+        let types = [DataType::Int64, INTERVAL];
+        let mut forms = [node.clone()].into_iter().chain(types.iter().filter_map(with_type));
+        Ok(forms.find(|form| type_of(form).is_ok()).map_or_else(|| self.meaning.settle(node.clone()), Ok)?)
     }
 }

@@ -218,7 +218,10 @@ impl Binder<'_> {
         };
         let args = self.over("FROM", &[], |binder| {
             let bind = |argument| match argument {
-                FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Ok(binder.expr(value)?.value),
+                FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Ok(match binder.expr(value)?.value {
+                    open @ Expr::Placeholder(_) => binder.meaning.cast(open, &DataType::Int64)?,
+                    value => value,
+                }),
                 other => Err(unsupported(span, format_args!("the argument {other} of {own}"))),
             };
             args.into_iter().map(bind).collect::<Result<Vec<_>>>()

@@ -1,7 +1,5 @@
 //! Expressions over a subquery, a list or a row of values.
 
-use std::sync::Arc;
-
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::{SetComparison, SetQuantifier};
@@ -37,7 +35,7 @@ fn is_row(expr: &ast::Expr) -> bool {
 }
 
 fn negated_if(is_negated: bool, test: Expr) -> Expr {
-    if is_negated { !test } else { test }
+    if is_negated { build::not(test) } else { test }
 }
 
 fn names(values: &[Bound]) -> String {
@@ -189,12 +187,7 @@ impl Binder<'_> {
             let is_open = exists(build::filter(plan.clone(), [test.clone().is_null()])?);
             return Ok(exists(build::filter(plan, [test])?).or(is_open.and(null(&DataType::Boolean)?)));
         };
-        let mut value = only.value.clone();
-        if let Expr::Placeholder(open) = &mut value {
-            let field = datafusion::arrow::datatypes::Field::new("", build::type_of(&column.value)?, true);
-            open.field.get_or_insert(Arc::new(field));
-        }
-        let both = self.meaning.compared(vec![value, column.value.clone()]);
+        let both = self.meaning.compared(vec![only.value.clone(), column.value.clone()]);
         let mut both = both.map_err(|error| Error::from(error).at(position(only.span)))?;
         let (value, column) = (both.remove(0), self.namer.define(&column.name, both.remove(0))?);
         let rows = subquery(build::project(plan, [column.aliased()])?);

@@ -257,9 +257,10 @@ impl Binder<'_> {
             let key = self.over("CREATE INDEX", &columns, |binder| binder.expr(key.column.expr))?;
             match referred(&key.value) {
                 Some(column) => Ok(datafusion::logical_expr::Expr::Column(column.clone()).sort(true, false)),
-                None => {
-                    Err(wrong(key.span, format_args!("only a column can be indexed, and not {}", key.name)))
-                }
+                None => Err(wrong(
+                    Span::empty(),
+                    format_args!("only a column can be indexed, and not {}", key.name),
+                )),
             }
         };
         Ok(LogicalPlan::Ddl(DdlStatement::CreateIndex(CreateIndex {

@@ -3,28 +3,64 @@
 use std::ops::BitOr;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, Datum, PrimitiveArray, downcast_integer};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, Datum, PrimitiveArray, Scalar, downcast_integer, make_array,
+};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::kernels::numeric;
-use datafusion::arrow::datatypes::{ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Decimal128Type};
+use datafusion::arrow::datatypes::{ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Decimal128Type, Float64Type};
 use datafusion::arrow::error::ArrowError;
-use datafusion::common::{DataFusionError, Result, internal_err};
+use datafusion::common::{DataFusionError, Result, exec_err, internal_err};
+use datafusion::logical_expr::{Expr, lit};
 
 use super::kernel::{Arguments, Kernel};
+use super::ordered::ONE_NAN;
 use crate::{Error, ErrorKind};
 
-/// Of two integers of one type, as are the next three.
-pub(crate) const ADD: Kernel = Kernel { name: "checked_add", returns: DataType::clone, run: binary::<'+'> };
-pub(crate) const SUBTRACT: Kernel =
-    Kernel { name: "checked_subtract", returns: DataType::clone, run: binary::<'-'> };
-pub(crate) const MULTIPLY: Kernel =
-    Kernel { name: "checked_multiply", returns: DataType::clone, run: binary::<'*'> };
-pub(crate) const SHIFT_LEFT: Kernel =
-    Kernel { name: "checked_shift_left", returns: DataType::clone, run: binary::<'<'> };
+/// An integer, a text with a sign for each operation, and the other operand of each, from left to right.
+pub(crate) const CHECKED: Kernel = Kernel { name: "checked", returns: DataType::clone, run: checked };
 pub(crate) const NEGATE: Kernel = Kernel { name: "checked_negate", returns: DataType::clone, run: negate };
 /// A decimal, if it has no more digits than its type. Arrow checks only that it fits 128 bits.
 pub(crate) const FITTING: Kernel = Kernel { name: "fitting", returns: DataType::clone, run: fitting };
-pub(super) const ALL: [Kernel; 6] = [ADD, SUBTRACT, MULTIPLY, SHIFT_LEFT, NEGATE, FITTING];
+/// A DOUBLE, unless a cast to REAL would make an infinity of it.
+pub(crate) const WITHIN_REAL: Kernel = Kernel { name: "within_real", returns: DataType::clone, run: within_real };
+pub(super) const ALL: [Kernel; 4] = [CHECKED, NEGATE, FITTING, WITHIN_REAL];
+
+/// `expr` with the checks of its operands made part of its own. That saves passes over the values, and
+/// keeps a long sum from being a deep one. Arithmetic passes on any NaN, and is exact to 128 bits.
+pub(crate) fn tightened(mut expr: Expr) -> Expr {
+    let is_checked = CHECKED.operand_of(&expr).is_some_and(|first| CHECKED.operand_of(first).is_some());
+    let (operands, checks): (Vec<_>, &[_]) = match &mut expr {
+        Expr::BinaryExpr(both) if both.op.is_numerical_operators() => {
+            (vec![&mut *both.left, &mut *both.right], &[ONE_NAN, FITTING])
+        }
+        Expr::AggregateFunction(call)
+            if ["sum", "avg"].contains(&call.func.name()) && !call.params.distinct =>
+        {
+            (call.params.args.iter_mut().collect(), &[ONE_NAN])
+        }
+        Expr::ScalarFunction(outer) if is_checked => {
+            let later = outer.args.split_off(1);
+            if let Some(Expr::ScalarFunction(inner)) = outer.args.pop() {
+                outer.args = inner.args;
+            }
+            let signs = [&outer.args[1], &later[0]]
+                .map(|signs| signs.as_literal().and_then(|signs| signs.try_as_str()?));
+            outer.args[1] = lit(signs.into_iter().flatten().collect::<String>());
+            outer.args.extend(later.into_iter().skip(1));
+            return expr;
+        }
+        _ => return expr,
+    };
+    for operand in operands {
+        if checks.iter().any(|check| check.operand_of(operand).is_some())
+            && let Expr::ScalarFunction(call) = operand
+        {
+            *operand = call.args.swap_remove(0);
+        }
+    }
+    expr
+}
 
 fn overflow(what: impl std::fmt::Display, data_type: &DataType) -> DataFusionError {
     let advice = "cast the values to a wider type, or SET knapdb.integer_overflow = 'wrap'";
@@ -58,11 +94,27 @@ macro_rules! overflowing {
 }
 overflowing!(i8, i16, i32, i64, u8, u16, u32, u64);
 
-fn binary<const SIGN: char>(arguments: &Arguments) -> Result<ArrayRef> {
-    let (left, right) = (arguments.datum(0)?, arguments.datum(1)?);
+fn checked(arguments: &Arguments) -> Result<ArrayRef> {
+    let mut so_far = arguments.datum(0)?;
+    for (sign, at) in arguments.text(1).unwrap_or_default().chars().zip(2..) {
+        let apply = match sign {
+            '+' => binary::<'+'>,
+            '-' => binary::<'-'>,
+            '*' => binary::<'*'>,
+            _ => binary::<'<'>,
+        };
+        let other = arguments.datum(at)?;
+        let is_one = so_far.get().1 && other.get().1;
+        let result = apply(&*so_far, &*other, if is_one { 1 } else { arguments.rows })?;
+        so_far = if is_one { Box::new(Scalar::new(result)) } else { Box::new(result) };
+    }
+    Ok(make_array(so_far.get().0.to_data()))
+}
+
+fn binary<const SIGN: char>(left: &dyn Datum, right: &dyn Datum, rows: usize) -> Result<ArrayRef> {
     macro_rules! typed {
         ($type:ty) => {
-            of_integers::<$type, SIGN>(&*left, &*right, arguments.rows)
+            of_integers::<$type, SIGN>(left, right, rows)
         };
     }
     let data_type = left.get().0.data_type();
@@ -127,6 +179,15 @@ fn fitting(arguments: &Arguments) -> Result<ArrayRef> {
             format_args!("overflow: a result does not fit {}; cast the values to DOUBLE", array.data_type()),
         )
         .into()),
+    }
+}
+
+fn within_real(arguments: &Arguments) -> Result<ArrayRef> {
+    let array = arguments.array(0)?;
+    let is_too_large = |value: &f64| value.is_finite() && (*value as f32).is_infinite();
+    match array.as_primitive::<Float64Type>().iter().flatten().find(is_too_large) {
+        Some(value) => exec_err!("overflow: {value:e} does not fit REAL"),
+        None => Ok(array),
     }
 }
 

@@ -9,8 +9,7 @@ use datafusion::arrow::datatypes::{
     IntervalMonthDayNanoType,
 };
 use datafusion::common::Result;
-use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{ColumnarValue, Expr};
+use datafusion::logical_expr::ColumnarValue;
 
 use super::intervals::{INTERVAL, length_ns, tick_ns};
 use super::kernel::{Arguments, Kernel};
@@ -29,27 +28,6 @@ pub(crate) const ORDERED: Kernel = Kernel {
     run: ordered,
 };
 pub(super) const ALL: [Kernel; 2] = [ONE_NAN, ORDERED];
-
-/// Arithmetic and sums pass any NaN on, so only their result needs [`ONE_NAN`].
-pub(crate) fn without_inner_nan_checks(mut expr: Expr) -> Transformed<Expr> {
-    let operands = match &mut expr {
-        Expr::BinaryExpr(both) if both.op.is_numerical_operators() => vec![&mut *both.left, &mut *both.right],
-        Expr::AggregateFunction(call)
-            if ["sum", "avg"].contains(&call.func.name()) && !call.params.distinct =>
-        {
-            call.params.args.iter_mut().collect()
-        }
-        _ => return Transformed::no(expr),
-    };
-    for operand in operands {
-        if ONE_NAN.operand_of(operand).is_some()
-            && let Expr::ScalarFunction(call) = operand
-        {
-            *operand = call.args.swap_remove(0);
-        }
-    }
-    Transformed::yes(expr)
-}
 
 /// `array` with `new` in place of each value that `is_old`. It is copied only if it has one.
 fn replacing<T: ArrowPrimitiveType>(

@@ -9,6 +9,7 @@ use datafusion::logical_expr::{Cast, Expr, TryCast, cast, lit};
 use super::time::{is_point, label_of};
 use super::{Meaning, is_constant, value_type, value_types};
 use crate::sql::build::{null, type_of};
+use crate::sql::functions::arithmetic::WITHIN_REAL;
 use crate::sql::functions::intervals::{INTERVAL, OF_DURATION, WHOLE_MICROSECONDS, unit_ns};
 use crate::sql::functions::ordered::ONE_NAN;
 use crate::sql::functions::zones::{PARSED, UTC};
@@ -34,7 +35,7 @@ impl Meaning {
         use DataType::*;
         let from = value_type(&expr)?;
         let converted = match (&from, to) {
-            _ if from == *to => expr,
+            _ if from == *to || WITHIN_REAL.operand_of(&expr).is_some() => expr,
             (Timestamp(_, Some(label)), Timestamp(_, None) | Date32 | Date64 | Time32(_) | Time64(_)) => {
                 self.wall_clock(plain_cast(expr, &from)?, self.zone_or(label))?
             }
@@ -47,6 +48,7 @@ impl Meaning {
             {
                 PARSED.call([null(to)?, lit(self.zone_or(label)), expr])
             }
+            (Float64, Float32) => WITHIN_REAL.call([plain_cast(expr, &from)?]),
             (Duration(_), Interval(_)) => OF_DURATION.call([plain_cast(expr, &from)?]),
             _ if from.is_string() && to.is_floating() && !is_cast_safe_from_nan(&expr) => {
                 ONE_NAN.call([plain_cast(expr, to)?])

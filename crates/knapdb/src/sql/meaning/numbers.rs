@@ -2,17 +2,18 @@
 
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator, binary_expr};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, binary_expr, lit};
 
 use super::casts::plain_cast;
 use super::time::{is_point, is_span};
 use super::{Meaning, value_type};
 use crate::sql::build::type_of;
-use crate::sql::functions::arithmetic::{ADD, FITTING, MULTIPLY, NEGATE, SHIFT_LEFT, SUBTRACT};
+use crate::sql::functions::arithmetic::{CHECKED, FITTING, NEGATE, tightened};
 use crate::sql::functions::ordered::ONE_NAN;
 
 /// How far down an expression's range is looked for.
 const MAX_RANGE_DEPTH: usize = 8;
+const MAX_SHORT_CHAIN: usize = 16;
 
 /// The least and the greatest value, of a decimal without its point.
 type Range = (i128, i128);
@@ -26,21 +27,22 @@ impl Meaning {
         let expr =
             self.coerced(binary_expr(plain_cast(left, &types[0])?, op, plain_cast(right, &types[1])?))?;
         let of = type_of(&expr)?;
-        let kernel = match op {
-            _ if of.is_floating() => return Ok(ONE_NAN.call([expr])),
+        let fitted = |expr: Expr| if is_long(&expr) { tightened(expr) } else { expr };
+        let sign = match op {
+            _ if of.is_floating() => return Ok(ONE_NAN.call([fitted(expr)])),
             Operator::Divide | Operator::Modulo if !of.is_decimal() => return Ok(expr),
             _ if is_within_type(&expr, &of) => return Ok(expr),
             _ if matches!(of, DataType::Decimal128(DECIMAL128_MAX_PRECISION, _)) => {
-                return Ok(FITTING.call([expr]));
+                return Ok(FITTING.call([fitted(expr)]));
             }
             _ if self.integers_wrap || !of.is_integer() => return Ok(expr),
-            Operator::Plus => ADD,
-            Operator::Minus => SUBTRACT,
-            Operator::Multiply => MULTIPLY,
-            _ => SHIFT_LEFT,
+            Operator::Plus => "+",
+            Operator::Minus => "-",
+            Operator::Multiply => "*",
+            _ => "<",
         };
         let Expr::BinaryExpr(BinaryExpr { left, right, .. }) = expr else { return Ok(expr) };
-        Ok(kernel.call([*left, *right]))
+        Ok(fitted(CHECKED.call([*left, lit(sign), *right])))
     }
 
     pub(super) fn negative(&self, operand: Expr) -> Result<Expr> {
@@ -51,6 +53,16 @@ impl Meaning {
         let negated = self.coerced(Expr::Negative(Box::new(operand)))?;
         Ok(if of.is_floating() { ONE_NAN.call([negated]) } else { negated })
     }
+}
+
+/// A short chain stays as it is written until its step is made, since its start may be a key of `GROUP BY`.
+fn is_long(expr: &Expr) -> bool {
+    let mut chain = std::iter::successors(Some(expr), |expr| match *expr {
+        Expr::BinaryExpr(both) => Some(&*both.left),
+        Expr::ScalarFunction(call) => call.args.first(),
+        _ => None,
+    });
+    chain.nth(MAX_SHORT_CHAIN).is_some()
 }
 
 /// Whether the types of its operands show that it cannot overflow, as for an INT plus 1.

@@ -43,7 +43,7 @@ pub(super) fn when_true(term: Expr) -> Expr {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) if is_never(&right) => *left,
         Expr::Not(once) if matches!(*once, Expr::Not(_)) => match *once {
             Expr::Not(twice) => when_true(*twice),
-            once => !once,
+            once => build::not(once),
         },
         other => other,
     }

@@ -56,7 +56,8 @@ impl Unnester<'_> {
         let columns = [references(&left), references(&right)].concat();
         let nulls = references(&left).into_iter().map(|column| null(&type_of(&column)?));
         let padded = nulls.chain(references(&right).into_iter().map(Ok)).collect::<Result<_>>()?;
-        let alone = self.filter(right.clone(), vec![!exists(build::filter(left.clone(), terms.clone())?)])?;
+        let alone = self
+            .filter(right.clone(), vec![build::not(exists(build::filter(left.clone(), terms.clone())?))])?;
         let kept = self.joined(left, right, JoinType::Left, terms)?;
         build::union(vec![(kept, columns.clone()), (alone, padded)], &columns)
     }
