@@ -10,7 +10,7 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, SchemaError};
 use datafusion::sql::sqlparser::parser::ParserError;
 
-use self::advice::reworded;
+use self::advice::{plain, reworded};
 
 /// A longer message is cut short: it may quote a whole statement or plan.
 const MAX_MESSAGE_CHARS: usize = 1000;
@@ -103,6 +103,10 @@ impl Error {
     }
 
     fn of_datafusion(error: &DataFusionError) -> Self {
+        Self::as_datafusion_words_it(error).reworded(plain)
+    }
+
+    fn as_datafusion_words_it(error: &DataFusionError) -> Self {
         use DataFusionError as Df;
         match error {
             Df::Diagnostic(diagnostic, inner) => Self::of_datafusion(inner)
@@ -121,6 +125,9 @@ impl Error {
             Df::ResourcesExhausted(message) => Self::new(ErrorKind::Resources, message),
             Df::IoError(_) | Df::ObjectStore(_) | Df::ParquetError(_) => {
                 Self::new(ErrorKind::File, error.message())
+            }
+            Df::Internal(message) => {
+                Self::new(ErrorKind::Internal, format_args!("internal error: {message}"))
             }
             _ => Self::new(ErrorKind::Internal, error.strip_backtrace()),
         }
@@ -206,7 +213,7 @@ impl From<DataFusionError> for Error {
 
 impl From<ArrowError> for Error {
     fn from(error: ArrowError) -> Self {
-        Self::of_arrow(&error)
+        Self::of_arrow(&error).reworded(plain)
     }
 }
 

@@ -292,7 +292,14 @@ pub(super) fn aggregate(
     calls: impl IntoIterator<Item = Expr>,
 ) -> Result<LogicalPlan> {
     let (keys, calls) = (all_placed(keys, &input)?, all_placed(calls, &input)?);
-    Aggregate::try_new(Arc::new(input), keys, calls).map(LogicalPlan::Aggregate)
+    let groups = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(input), keys, calls)?);
+    // DataFusion takes this column of grouping sets away again, so no later step may pass it on.
+    let (inner, own): (Vec<_>, Vec<_>) = references(&groups).into_iter().partition(is_grouping_id);
+    if inner.is_empty() { Ok(groups) } else { project(groups, own) }
+}
+
+pub(super) fn is_grouping_id(reference: &Expr) -> bool {
+    referred(reference).is_some_and(|column| column.name == Aggregate::INTERNAL_GROUPING_ID)
 }
 
 pub(super) fn count_rows() -> Expr {
@@ -367,15 +374,24 @@ impl Cut {
 
 /// The rows of all `inputs`. The values of each become `columns`, and have their types.
 pub(super) fn union(inputs: Vec<(LogicalPlan, Vec<Expr>)>, columns: &[Expr]) -> Result<LogicalPlan> {
-    let renamed = |(input, values): (LogicalPlan, Vec<Expr>)| {
-        project(input, values.into_iter().zip(columns).map(|(value, column)| named_as(value, column)))
+    // The columns of a union have no table.
+    let flat = |column: &Expr| match referred(column) {
+        Some(own) if own.relation.is_some() => {
+            Ok(reference(Column::from_name(format!("{own}#")), type_of(column)?))
+        }
+        _ => Ok(column.clone()),
     };
-    let mut inputs = inputs.into_iter().map(renamed).collect::<Result<Vec<_>>>()?;
-    match inputs.len() {
-        1 => Ok(inputs.remove(0)),
-        _ => Union::try_new_with_loose_types(inputs.into_iter().map(Arc::new).collect())
-            .map(LogicalPlan::Union),
-    }
+    let flat = columns.iter().map(flat).collect::<Result<Vec<_>>>()?;
+    let renamed = |input, values: Vec<Expr>, names: &[Expr]| {
+        project(input, values.into_iter().zip(names).map(|(value, name)| named_as(value, name)))
+    };
+    let inputs = inputs.into_iter().map(|(input, values)| renamed(input, values, &flat));
+    let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
+    let all = match inputs.len() {
+        1 => inputs.remove(0),
+        _ => LogicalPlan::Union(Union::try_new_with_loose_types(inputs.into_iter().map(Arc::new).collect())?),
+    };
+    if flat == columns { Ok(all) } else { renamed(all, flat, columns) }
 }
 
 /// A row for each item of `lists`, which are references. Each then stands for its items.

@@ -15,7 +15,8 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::{ExecutionPlan, Partitioning};
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{ExecutionPlan, Partitioning, replace_children_if_necessary};
 
 use crate::operators::{InOrderExec, ScanExec};
 
@@ -52,7 +53,7 @@ impl PhysicalOptimizerRule for KeepTableOrder {
 }
 
 /// `plan` with its partitions as stretches of a table, one after another, if it only drops rows of
-/// a KnapDB table, or of a single stream such as `range()` or a sort, and computes columns.
+/// a KnapDB table, or of a single stream such as `range()` or a sort, computes columns, and puts such plans end to end.
 fn in_stretches(plan: &Operator) -> Result<Option<Operator>> {
     let is_source =
         plan.children().is_empty() || plan.is::<SortExec>() || plan.is::<SortPreservingMergeExec>();
@@ -64,6 +65,14 @@ fn in_stretches(plan: &Operator) -> Result<Option<Operator>> {
         && let Partitioning::RoundRobinBatch(_) = repartition.partitioning()
     {
         return in_stretches(repartition.input());
+    }
+    if plan.is::<UnionExec>() {
+        let one = |side: &Operator| {
+            (side.properties().partitioning.partition_count() == 1).then(|| Arc::clone(side))
+        };
+        let sides = plan.children().into_iter().map(|side| Ok(in_stretches(side)?.or_else(|| one(side))));
+        let sides = sides.collect::<Result<Option<Vec<_>>>>()?;
+        return sides.map(|sides| replace_children_if_necessary(Arc::clone(plan), sides)).transpose();
     }
     let keeps_order = plan.is::<FilterExec>()
         || plan.is::<ProjectionExec>()
@@ -77,5 +86,5 @@ fn in_stretches(plan: &Operator) -> Result<Option<Operator>> {
     let mut children: Vec<_> = plan.children().into_iter().cloned().collect();
     let Some(input) = in_stretches(&children[0])? else { return Ok(None) };
     children[0] = input;
-    datafusion::physical_plan::replace_children_if_necessary(Arc::clone(plan), children).map(Some)
+    replace_children_if_necessary(Arc::clone(plan), children).map(Some)
 }

@@ -23,6 +23,7 @@ impl Binder<'_> {
         match &mut call.args {
             FunctionArguments::None if !is_scalar => return self.column(&parts),
             FunctionArguments::None => {}
+            FunctionArguments::Subquery(query) if name == "array" => return self.list_of((**query).clone()),
             FunctionArguments::Subquery(_) => {
                 return Err(unsupported(
                     span,

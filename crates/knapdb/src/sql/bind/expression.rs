@@ -17,7 +17,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 
-use super::scope::Named;
+use super::scope::{Named, Origin};
 use super::{Binder, SLOT_PREFIX, position, unsupported, wrong};
 use crate::sql::build::{contains, type_of};
 use crate::sql::functions::intervals::INTERVAL;
@@ -35,19 +35,19 @@ pub(super) struct Bound {
     pub(super) span: Span,
     /// If it is just a column.
     column: Option<(Option<TableReference>, String)>,
-    shown_in: Option<Arc<str>>,
+    pub(super) origin: Origin,
 }
 
 impl Bound {
     pub(super) fn new(value: Expr, name: impl Into<String>, span: Span) -> Self {
-        Self { value, name: name.into(), span, column: None, shown_in: None }
+        Self { value, name: name.into(), span, column: None, origin: Origin::Other }
     }
 
     pub(super) fn of_column(column: &Named, span: Span) -> Self {
         let own = Some((column.table.clone(), column.name.clone()));
         Self {
             column: own,
-            shown_in: column.shown_in.clone(),
+            origin: column.origin.clone(),
             ..Self::new(column.value.clone(), column.flat_name(), span)
         }
     }
@@ -56,7 +56,7 @@ impl Bound {
     pub(super) fn into_named(self) -> Named {
         let (table, name) = self.column.unwrap_or((None, self.name));
         let mut named = Named::new(table, name, self.value);
-        named.shown_in = self.shown_in;
+        named.origin = self.origin;
         named
     }
 }
@@ -177,7 +177,7 @@ impl Binder<'_> {
                 let value = value.map_err(|error| Error::from(error).at(position(time.span)))?;
                 let is_instant = matches!(type_of(&value)?, DataType::Timestamp(_, Some(_)));
                 Ok(Bound {
-                    shown_in: named.filter(|_| is_instant),
+                    origin: named.filter(|_| is_instant).map_or(Origin::Other, Origin::InZone),
                     ..Bound::new(value, time.name, time.span)
                 })
             }
@@ -273,6 +273,7 @@ impl Binder<'_> {
             return Err(error);
         }
         let span = node.span();
+        self.give_signs(&node, &mut operands.0)?;
         let explain = |error: Error| match error.message().starts_with("not supported: Unsupported")
             && !error.message().contains("SQL type")
         {
@@ -280,7 +281,29 @@ impl Binder<'_> {
             false => error.reworded(|message| operands.named_in(message)).at(position(span)),
         };
         let (value, name) = self.planned_node(&node, &operands).map_err(explain)?;
-        Ok(Bound::new(self.lift(value, span)?, name, span))
+        let is_ranking = matches!(&value, Expr::WindowFunction(call) if call.params.args.iter().all(|argument| argument.as_literal().is_some()));
+        Ok(Bound {
+            origin: if is_ranking { Origin::Ranking } else { Origin::Other },
+            ..Bound::new(self.lift(value, span)?, name, span)
+        })
+    }
+
+    /// Unsigned operands of a minus become signed, where the result is often negative.
+    fn give_signs(&self, node: &ast::Expr, operands: &mut [Bound]) -> Result<()> {
+        let is_unsigned = |operand: &Bound| type_of(&operand.value).is_ok_and(|of| of.is_unsigned_integer());
+        let needs_signs = match node {
+            ast::Expr::UnaryOp { op: UnaryOperator::Minus, .. } => true,
+            ast::Expr::BinaryOp { op: BinaryOperator::Minus, .. } => {
+                operands.len() == 2 && operands.iter().any(|operand| operand.origin == Origin::Ranking)
+            }
+            _ => false,
+        };
+        if needs_signs && operands.iter().all(is_unsigned) {
+            for operand in operands {
+                operand.value = self.meaning.cast(std::mem::take(&mut operand.value), &DataType::Int64)?;
+            }
+        }
+        Ok(())
     }
 
     fn planned_node(&self, node: &ast::Expr, operands: &Operands) -> Result<(Expr, String)> {

@@ -102,13 +102,13 @@ impl Binder<'_> {
                     ],
                 )?;
                 match args {
-                    Some(args) => (self.table_function(&name, args.args, alias.as_ref())?, alias, sample),
+                    Some(args) => (self.table_function(&name, args.args)?, alias, sample),
                     None => (self.named_table(&name)?, alias, sample),
                 }
             }
             TableFactor::Function { name, args, with_ordinality, alias, lateral: _ } => {
                 refuse(name.span(), [(with_ordinality, "WITH ORDINALITY")])?;
-                (self.table_function(&name, args, alias.as_ref())?, alias, None)
+                (self.table_function(&name, args)?, alias, None)
             }
             TableFactor::Derived { subquery, alias, sample, lateral: _ } => {
                 (self.query(*subquery)?, alias, sample)
@@ -165,7 +165,12 @@ impl Binder<'_> {
                 (names.iter().any(|name| name.data_type.is_some()), "types in an alias"),
             ],
         )?;
-        let columns: Vec<_> = columns.into_iter().filter(|column| column.reach != Reach::WithTable).collect();
+        let columns: Vec<_> = columns
+            .into_iter()
+            .filter(|column| {
+                column.reach != Reach::WithTable && (names.is_empty() || column.reach != Reach::Unlisted)
+            })
+            .collect();
         if names.len() > columns.len() {
             return Err(wrong(
                 name.span,
@@ -177,7 +182,8 @@ impl Binder<'_> {
             let own = names.get(at).map_or_else(|| column.name.clone(), |name| self.spellings.of(&name.name));
             let numbered = (1..).map(|number| format!("{own}:{number}"));
             let free = [own.clone()].into_iter().chain(numbered).find(|name| taken.insert(name.clone()));
-            let mut column = column.renamed(free.unwrap_or(own));
+            let (is_unlisted, name) = (column.reach == Reach::Unlisted, free.unwrap_or(own));
+            let mut column = if is_unlisted { column.also_called(&name) } else { column.renamed(name) };
             column.table = Some(table.clone());
             column
         };
@@ -203,12 +209,7 @@ impl Binder<'_> {
         self.projected(plan, columns)
     }
 
-    fn table_function(
-        &mut self,
-        name: &ObjectName,
-        args: Vec<FunctionArg>,
-        alias: Option<&TableAlias>,
-    ) -> Result<Relation> {
+    fn table_function(&mut self, name: &ObjectName, args: Vec<FunctionArg>) -> Result<Relation> {
         let (span, own) = (name.span(), self.table_name(name)?.table().to_owned());
         let Some(function) = self.state.table_functions().get(&own) else {
             return Err(Error::from(datafusion::common::plan_datafusion_err!(
@@ -245,10 +246,10 @@ impl Binder<'_> {
             }
             None => return Err(wrong(span, format_args!("the arguments of {own} must be constants"))),
         };
-        rows.columns
-            .iter_mut()
-            .filter(|_| alias.is_none())
-            .for_each(|column| column.table = Some(table.clone()));
+        if SERIES.contains(&&*own) {
+            rows.columns.push(rows.columns[0].also_called(&own));
+        }
+        rows.columns.iter_mut().for_each(|column| column.table = Some(table.clone()));
         Ok(rows)
     }
 

@@ -62,8 +62,13 @@ impl Binder<'_> {
 
     /// The columns of a table or of all, or the fields of a struct.
     fn all_of(&mut self, qualifier: &[Ident]) -> Result<Vec<Named>> {
-        let columns: Vec<_> =
-            self.level().columns.iter().filter(|column| column.is_of(qualifier)).cloned().collect();
+        let columns: Vec<_> = self
+            .level()
+            .columns
+            .iter()
+            .filter(|column| column.is_of(qualifier) && column.reach != Reach::Unlisted)
+            .cloned()
+            .collect();
         let (Some(last), []) = (qualifier.last(), &columns[..]) else { return Ok(columns) };
         match self.column(qualifier) {
             Ok(parent) if let DataType::Struct(fields) = type_of(&parent.value)? => Ok(fields

@@ -111,7 +111,7 @@ impl Binder<'_> {
                 let names = right
                     .columns
                     .iter()
-                    .filter(|column| column.is_of(&[]))
+                    .filter(|column| column.is_of(&[]) && column.reach != Reach::Unlisted)
                     .map(|column| Ident::with_span(span, &column.name));
                 let is_shared = |name: &Ident| {
                     !self

@@ -2,12 +2,17 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use datafusion::functions::core::expr_fn::{coalesce, get_field};
+use datafusion::functions_aggregate::array_agg::array_agg_udaf;
 use datafusion::logical_expr::expr::{SetComparison, SetQuantifier};
-use datafusion::logical_expr::{Expr, Operator, lit};
-use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Query, Spanned};
+use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, Operator, SortExpr, lit};
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Query, Spanned,
+};
 use datafusion::sql::sqlparser::tokenizer::Span;
 
 use super::expression::{Bound, Operands};
+use super::scope::Named;
 use super::{Binder, Relation, position, unsupported, wrong};
 use crate::sql::build::{self, null};
 use crate::sql::subqueries::{exists, scalar, subquery};
@@ -30,8 +35,29 @@ fn place_of(op: &BinaryOperator) -> Option<usize> {
     COMPARISONS.iter().position(|(known, _)| known == op)
 }
 
+/// The values of `(a, b)` or `ROW(a, b)`.
+fn values_of(row: &ast::Expr) -> Option<Vec<&ast::Expr>> {
+    let values = match row {
+        ast::Expr::Tuple(values) => values.iter().collect(),
+        ast::Expr::Function(Function { name, args: FunctionArguments::List(list), .. })
+            if name.to_string().eq_ignore_ascii_case("row") =>
+        {
+            let values = list.args.iter().map(|argument| {
+                if let FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) = argument {
+                    Some(value)
+                } else {
+                    None
+                }
+            });
+            values.collect::<Option<Vec<_>>>()?
+        }
+        _ => return None,
+    };
+    Some(values).filter(|values| !values.is_empty())
+}
+
 fn is_row(expr: &ast::Expr) -> bool {
-    matches!(expr, ast::Expr::Tuple(_))
+    values_of(expr).is_some()
 }
 
 fn negated_if(is_negated: bool, test: Expr) -> Expr {
@@ -133,18 +159,46 @@ impl Binder<'_> {
 
     /// The values of `(a, b)`, or else the one that `expr` is.
     fn row(&mut self, expr: ast::Expr) -> Result<Vec<Bound>> {
-        match expr {
-            ast::Expr::Tuple(values) if !values.is_empty() => {
-                values.into_iter().map(|value| self.expr(value)).collect()
-            }
-            other => Ok(vec![self.expr(other)?]),
+        match values_of(&expr) {
+            Some(values) => values.into_iter().map(|value| self.expr(value.clone())).collect(),
+            None => Ok(vec![self.expr(expr)?]),
         }
+    }
+
+    /// `ARRAY(subquery)`: its values, in its order.
+    pub(super) fn list_of(&mut self, query: Query) -> Result<Bound> {
+        let (Relation { plan, columns }, span) = self.subquery(query, Some(1))?;
+        let (mut rows, mut value, mut order) = (&plan, columns[0].value.clone(), Vec::new());
+        if let LogicalPlan::Projection(top) = &plan {
+            let under = if let LogicalPlan::Limit(limit) = &*top.input { &limit.input } else { &top.input };
+            if let LogicalPlan::Sort(sort) = &**under {
+                let key = |key: &SortExpr| Ok(key.with_expr(build::unplaced(&key.expr, &[&sort.input])?));
+                order = sort.expr.iter().map(key).collect::<Result<_>>()?;
+                (rows, value) = (&top.input, build::unplaced(&top.expr[0], &[&top.input])?.unalias());
+            }
+        }
+        let list = self.namer.define("list", array_agg_udaf().call(vec![value]).order_by(order).build()?)?;
+        let none =
+            ScalarValue::List(ScalarValue::new_list_nullable(&[], &build::type_of(&columns[0].value)?));
+        let list = scalar(build::aggregate(rows.clone(), [], [list.aliased()])?)?;
+        Ok(Bound::new(self.meaning.settle(coalesce(vec![list, lit(none)]))?, "array", span))
     }
 
     fn subquery(&mut self, query: Query, columns: Option<usize>) -> Result<(Relation, Span)> {
         let span = query.body.as_select().map_or_else(Span::empty, |select| select.select_token.0.span);
         self.has_subqueries = true;
-        let rows = self.query(query)?;
+        let mut rows = self.query(query)?;
+        // One struct may stand for a row of values.
+        if let [only] = &rows.columns[..]
+            && let DataType::Struct(fields) = build::type_of(&only.value)?
+            && columns == Some(fields.len())
+            && fields.len() > 1
+        {
+            let fields = fields
+                .iter()
+                .map(|field| Named::new(None, field.name(), get_field(only.value.clone(), field.name())));
+            rows = self.projected(rows.plan.clone(), fields.collect())?;
+        }
         match columns.filter(|&wanted| wanted != rows.columns.len()) {
             Some(wanted) => Err(wrong(
                 span,

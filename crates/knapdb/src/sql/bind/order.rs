@@ -2,6 +2,7 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::functions_window::rank::rank_udwf;
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
@@ -160,6 +161,8 @@ impl Binder<'_> {
         has_peers: bool,
     ) -> Result<(LogicalPlan, Vec<SortExpr>)> {
         let (mut defined, mut sorted, count) = (Vec::new(), Vec::<SortExpr>::new(), keys.len());
+        // DataFusion's operator for the first few groups fails on a NaN. It takes only a plain column.
+        let is_grouped = input.exists(|step| Ok(matches!(step, LogicalPlan::Aggregate(_))))?;
         for (at, key) in keys.into_iter().enumerate().filter(|(_, key)| key.expr.as_literal().is_none()) {
             let mut value = key.expr.clone();
             if !has(&input, &value) {
@@ -167,7 +170,7 @@ impl Binder<'_> {
                 defined.push(column.aliased());
                 value = column.reference;
             }
-            let is_exact = at + 1 == count && !has_peers && !is_interval(&value);
+            let is_exact = at + 1 == count && !has_peers && !is_interval(&value) && !is_grouped;
             let value = if is_exact { value } else { sort_key(value)? };
             if sorted.iter().all(|known| known.expr != value) {
                 sorted.push(key.with_expr(value));

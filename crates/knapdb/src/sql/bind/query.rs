@@ -2,18 +2,50 @@
 
 use std::collections::HashMap;
 
+use datafusion::arrow::array::timezone::Tz;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::TableReference;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::sqlparser::ast::{Ident, ObjectName, Query, SetExpr, Spanned};
+use datafusion::sql::sqlparser::ast::{
+    self, Ident, ObjectName, Query, SelectItem, SetExpr, SetQuantifier, Spanned,
+};
 use datafusion::sql::sqlparser::tokenizer::Span;
 
 use super::order::Ending;
+use super::scope::{Named, Origin};
 use super::select::Clauses;
 use super::{Binder, Relation, refuse, unsupported};
 use crate::Result;
 use crate::sql::build::{self, type_of};
 use crate::sql::limits;
+
+/// The names that the sides of `body` give their results, with the places of those.
+fn names_of_sides(body: &SetExpr) -> Vec<(usize, Ident)> {
+    let name = |item: &SelectItem| match item {
+        SelectItem::ExprWithAlias { alias: name, .. }
+        | SelectItem::UnnamedExpr(ast::Expr::Identifier(name)) => Some(Some(name.clone())),
+        SelectItem::UnnamedExpr(ast::Expr::CompoundIdentifier(parts)) => Some(parts.last().cloned()),
+        SelectItem::UnnamedExpr(_) => Some(None),
+        _ => None,
+    };
+    match body {
+        SetExpr::Select(select) => select
+            .projection
+            .iter()
+            .map_while(name)
+            .enumerate()
+            .filter_map(|(at, name)| Some((at, name?)))
+            .collect(),
+        SetExpr::Query(query) => names_of_sides(&query.body),
+        SetExpr::SetOperation {
+            left,
+            right,
+            set_quantifier: SetQuantifier::All | SetQuantifier::Distinct | SetQuantifier::None,
+            ..
+        } => [names_of_sides(left), names_of_sides(right)].concat(),
+        _ => Vec::new(),
+    }
+}
 
 impl Binder<'_> {
     /// The plan of the result has just its columns.
@@ -55,7 +87,13 @@ impl Binder<'_> {
             SetExpr::Select(select) => self.select(*select, ending)?,
             other if ending.is_empty() => self.body(other)?,
             other => {
-                let rows = self.body(other)?;
+                // ORDER BY may call a column what any side of a set operation does.
+                let others = names_of_sides(&other);
+                let mut rows = self.body(other)?;
+                let others = others
+                    .iter()
+                    .filter_map(|(at, name)| Some(rows.columns.get(*at)?.also_called(&name.value)));
+                rows.columns.extend(others.collect::<Vec<_>>());
                 self.select_from(rows, Clauses::default(), ending)?
             }
         };
@@ -83,11 +121,9 @@ impl Binder<'_> {
     pub(super) fn result(&self, Relation { plan, columns }: Relation) -> Result<LogicalPlan> {
         let mut uses = HashMap::<_, usize>::new();
         columns.iter().for_each(|column| *uses.entry(column.name.clone()).or_default() += 1);
-        let named = |(at, column): (usize, &super::scope::Named)| {
-            let value = match (&column.shown_in, type_of(&column.value)?) {
-                (Some(zone), DataType::Timestamp(unit, Some(_)))
-                    if zone.parse::<datafusion::arrow::array::timezone::Tz>().is_ok() =>
-                {
+        let named = |(at, column): (usize, &Named)| {
+            let value = match (&column.origin, type_of(&column.value)?) {
+                (Origin::InZone(zone), DataType::Timestamp(unit, Some(_))) if zone.parse::<Tz>().is_ok() => {
                     self.meaning.cast(column.value.clone(), &DataType::Timestamp(unit, Some(zone.clone())))?
                 }
                 _ => column.value.clone(),

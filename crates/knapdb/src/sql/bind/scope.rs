@@ -28,8 +28,17 @@ pub(super) struct Named {
     lower: String,
     pub(super) value: Expr,
     pub(super) reach: Reach,
-    /// The zone that it is shown in, if it is the result of `AT TIME ZONE`.
-    pub(super) shown_in: Option<Arc<str>>,
+    pub(super) origin: Origin,
+}
+
+/// What a value is the result of, where its type does not say all.
+#[derive(Clone, PartialEq)]
+pub(super) enum Origin {
+    /// `AT TIME ZONE`. As a result of the statement, it is shown in this zone.
+    InZone(Arc<str>),
+    /// A function such as `row_number`. It is unsigned, but the difference of two may be negative.
+    Ranking,
+    Other,
 }
 
 /// How a column can be named. `USING` gives its two columns one that stands for both.
@@ -38,16 +47,22 @@ pub(super) enum Reach {
     Any,
     WithTable,
     WithoutTable,
+    /// A second name for another column, which `*` leaves out.
+    Unlisted,
 }
 
 impl Named {
     pub(super) fn new(table: Option<TableReference>, name: impl Into<String>, value: Expr) -> Self {
         let name = name.into();
-        Self { table, lower: name.to_lowercase(), name, value, reach: Reach::Any, shown_in: None }
+        Self { table, lower: name.to_lowercase(), name, value, reach: Reach::Any, origin: Origin::Other }
     }
 
     pub(super) fn renamed(self, name: impl Into<String>) -> Self {
-        Self { shown_in: self.shown_in, ..Self::new(self.table, name, self.value) }
+        Self { origin: self.origin, ..Self::new(self.table, name, self.value) }
+    }
+
+    pub(super) fn also_called(&self, name: &str) -> Self {
+        Self { reach: Reach::Unlisted, ..self.clone().renamed(name) }
     }
 
     pub(super) fn flat_name(&self) -> String {
@@ -57,7 +72,7 @@ impl Named {
     pub(super) fn is_of(&self, qualifier: &[Ident]) -> bool {
         match (&self.table, self.reach) {
             (_, reach) if qualifier.is_empty() => reach != Reach::WithTable,
-            (Some(table), Reach::Any | Reach::WithTable) => {
+            (Some(table), Reach::Any | Reach::WithTable | Reach::Unlisted) => {
                 let own = [Some(table.table()), table.schema(), table.catalog()];
                 // The parts that the table's name leaves out may be anything.
                 qualifier.len() <= own.len()
@@ -184,6 +199,9 @@ impl Spellings {
             .into_iter()
             .filter(|column| if is_exact { column.name == name.value } else { column.lower == lower })
             .collect();
+        if found.iter().any(|column| column.reach != Reach::Unlisted) {
+            found.retain(|column| column.reach != Reach::Unlisted);
+        }
         if let Some(spelling) = [&name.value, &lower]
             .into_iter()
             .find(|&wanted| found.iter().any(|column| column.name == *wanted))
@@ -231,6 +249,7 @@ impl Spellings {
             (typed.join("."), name.len() > 1 && columns.iter().any(|column| is_like(last, &column.name)));
         let known = columns
             .iter()
+            .filter(|column| column.reach != Reach::Unlisted)
             .map(|column| if is_misqualified { column.flat_name() } else { column.name.clone() });
         let hint = hint(if is_misqualified { &typed } else { last }, "columns", known.collect());
         wrong(
@@ -299,7 +318,10 @@ impl Binder<'_> {
         let has_fields =
             |column: &Named| matches!(type_of(&column.value), Ok(DataType::Struct(_) | DataType::Map(..)));
         let mut found = None;
-        for at in (0..parts.len()).rev().filter(|_| is_last_resort == (level.clause == Clause::Sibling)) {
+        // In `a.b.c`, `a` is a table before it is a schema.
+        let is_table_first = parts.len() > 2 && level.columns.iter().any(|column| column.is_of(&parts[..1]));
+        let longest = if is_table_first { 2 } else { parts.len() };
+        for at in (0..longest).rev().filter(|_| is_last_resort == (level.clause == Clause::Sibling)) {
             let (column, fields) =
                 (self.spellings.only(&parts[..at], &parts[at], &level.columns), &parts[at + 1..]);
             // A result's alias settles which of two columns is meant.

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use datafusion::sql::sqlparser::ast::{SetExpr, SetOperator, SetQuantifier};
 use datafusion::sql::sqlparser::tokenizer::Span;
 
-use super::scope::Named;
+use super::scope::{Named, Origin};
 use super::{Binder, Relation, position, refuse, wrong};
 use crate::sql::build::{self, count_rows, null};
 use crate::{Error, Result};
@@ -79,6 +79,9 @@ impl Binder<'_> {
                 .meaning
                 .alike(values, type_union_coercion)
                 .map_err(|error| Error::from(error).at(position(span)))?;
+            if sides.iter().any(|side| side.columns[at].origin != column.origin) {
+                column.origin = Origin::Other;
+            }
             column.value = self.namer.define(&column.name, values[0].clone())?.reference;
             rows.iter_mut().zip(values).for_each(|(row, value)| row.push(value));
         }

@@ -8,7 +8,9 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::kernels::numeric;
-use datafusion::arrow::datatypes::{ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Decimal128Type, Float64Type};
+use datafusion::arrow::datatypes::{
+    ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Decimal128Type, Float64Type,
+};
 use datafusion::arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, Result, exec_err, internal_err};
 use datafusion::logical_expr::{Expr, lit};
@@ -23,7 +25,8 @@ pub(crate) const NEGATE: Kernel = Kernel { name: "checked_negate", returns: Data
 /// A decimal, if it has no more digits than its type. Arrow checks only that it fits 128 bits.
 pub(crate) const FITTING: Kernel = Kernel { name: "fitting", returns: DataType::clone, run: fitting };
 /// A DOUBLE, unless a cast to REAL would make an infinity of it.
-pub(crate) const WITHIN_REAL: Kernel = Kernel { name: "within_real", returns: DataType::clone, run: within_real };
+pub(crate) const WITHIN_REAL: Kernel =
+    Kernel { name: "within_real", returns: DataType::clone, run: within_real };
 pub(super) const ALL: [Kernel; 4] = [CHECKED, NEGATE, FITTING, WITHIN_REAL];
 
 /// `expr` with the checks of its operands made part of its own. That saves passes over the values, and

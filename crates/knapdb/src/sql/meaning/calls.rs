@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DECIMAL256_MAX_PRECISION, DataType, TimeUnit};
-use datafusion::common::Result;
+use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::expr::{AggregateFunction, ScalarFunction, WindowFunction};
 use datafusion::logical_expr::{AggregateUDF, Expr, Operator, SortExpr, WindowFunctionDefinition};
 
@@ -113,6 +113,10 @@ impl Meaning {
         params.partition_by = params.partition_by.drain(..).map(sort_key).collect::<Result<_>>()?;
         params.order_by = with_sort_keys(std::mem::take(&mut params.order_by))?;
         let WindowFunctionDefinition::AggregateUDF(func) = call.fun.clone() else {
+            // The row itself is never skipped.
+            let is_in_place =
+                matches!(call.params.args.get(1), Some(Expr::Literal(ScalarValue::Int64(Some(0)), _)));
+            call.params.null_treatment.take_if(|_| is_in_place);
             return self.coerced(call.into());
         };
         let args = std::mem::take(&mut params.args);

@@ -69,9 +69,13 @@ impl Meaning {
         }
         let is_clock = |of: &DataType| matches!(of, DataType::Time32(_) | DataType::Time64(_));
         if types.iter().all(is_clock) && types.iter().any(|of| *of != types[0]) {
-            return values.into_iter().map(|value| plain_cast(value, &DataType::Time64(TimeUnit::Nanosecond))).collect();
+            return values
+                .into_iter()
+                .map(|value| plain_cast(value, &DataType::Time64(TimeUnit::Nanosecond)))
+                .collect();
         }
-        let common = values.iter().try_fold(DataType::Null, |so_far, value| match (so_far, type_of(value)?) {
+        let common =
+            values.iter().try_fold(DataType::Null, |so_far, value| match (so_far, type_of(value)?) {
                 (DataType::Null, only) => Ok(only),
                 (one, other) => comparison_coercion(&one, &other).ok_or_else(|| {
                     plan_datafusion_err!("cannot compare {one} with {other}; cast one of them")

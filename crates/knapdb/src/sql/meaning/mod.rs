@@ -21,7 +21,7 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 pub(super) use self::comparisons::{is_comparison, is_interval, sort_key};
-use super::build::{NO_COLUMNS, contains, referred, subquery_of, type_of};
+use super::build::{NO_COLUMNS, contains, not, referred, subquery_of, type_of};
 
 /// The settings on which meaning depends.
 #[derive(Clone)]
@@ -45,6 +45,10 @@ impl Meaning {
             {
                 self.arithmetic(*left, op, *right)
             }
+            Expr::Not(test) => self.cast(*test, &DataType::Boolean).map(not),
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::IntegerDivide, right }) => {
+                self.arithmetic(*left, Operator::Divide, *right)
+            }
             Expr::Negative(operand) => self.negative(*operand),
             Expr::Between(between) => self.between(between),
             Expr::InList(list) => self.in_list(list),
@@ -61,6 +65,10 @@ impl Meaning {
 
     /// `expr` with the casts that DataFusion gives its operands, each with our meaning.
     fn coerced(&self, expr: Expr) -> Result<Expr> {
+        // This gives the fuller message for arguments that do not fit.
+        if matches!(expr, Expr::ScalarFunction(_) | Expr::AggregateFunction(_) | Expr::WindowFunction(_)) {
+            type_of(&expr)?;
+        }
         let own = |operand| match operand {
             Expr::Cast(Cast { expr, field }) if field.metadata().is_empty() => {
                 self.cast(*expr, field.data_type()).map(Transformed::yes)

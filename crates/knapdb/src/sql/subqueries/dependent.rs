@@ -171,11 +171,8 @@ impl Domain<'_> {
             [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
                 let with_domain = sets.iter().map(|set| [&set[..], &columns].concat()).collect();
                 let with_domain = Expr::GroupingSet(GroupingSet::GroupingSets(with_domain));
-                let is_own = |output: &Expr| {
-                    build::referred(output)
-                        .is_none_or(|column| column.name != Aggregate::INTERNAL_GROUPING_ID)
-                };
-                let outputs: Vec<_> = outputs.into_iter().filter(is_own).collect();
+                let outputs: Vec<_> =
+                    outputs.into_iter().filter(|output| !build::is_grouping_id(output)).collect();
                 let all = [outputs.clone(), columns.clone()].concat();
                 let mut branches =
                     vec![(build::aggregate(input.clone(), [with_domain], calls.clone())?, all.clone())];

@@ -96,7 +96,9 @@ impl Unnester<'_> {
             test => (test, JoinType::LeftSemi),
         };
         match test {
-            Expr::Exists(exists) if !outer_references(&exists.subquery.subquery).is_empty() => {
+            Expr::Exists(exists)
+                if !exists.negated && !outer_references(&exists.subquery.subquery).is_empty() =>
+            {
                 let (outer, Matched { rows, terms }) =
                     self.matched(outer, without_columns(&exists.subquery.subquery))?;
                 build::join(outer, rows, kind, terms)
@@ -129,7 +131,9 @@ impl Unnester<'_> {
     pub(super) fn value(&self, outer: LogicalPlan, subquery: &Expr) -> Result<Valued> {
         match subquery {
             Expr::ScalarSubquery(subquery) => self.only_value(outer, &subquery.subquery),
-            Expr::Exists(exists) => self.any_row(outer, without_columns(&exists.subquery.subquery)),
+            Expr::Exists(exists) if !exists.negated => {
+                self.any_row(outer, without_columns(&exists.subquery.subquery))
+            }
             Expr::SetComparison(any) => self.any_true(outer, any),
             _ => internal_err!("{subquery} is no subquery"),
         }
