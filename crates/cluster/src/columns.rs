@@ -10,7 +10,7 @@ use knapdb::datafusion::common::{Result, exec_datafusion_err};
 
 /// A column's name and type. The type is in Arrow's words, unless Arrow cannot read those back, as with
 /// field ids or a quote in a field's name. Then it is the bytes of an IPC schema, as a JSON list.
-pub(crate) type Column = (String, String);
+pub(crate) type NameAndType = (String, String);
 
 fn spelled(data_type: &DataType) -> Result<String> {
     let words = data_type.to_string();
@@ -27,12 +27,12 @@ fn parsed(spelling: &str) -> Result<DataType> {
     Ok(StreamReader::try_new(&bytes[..], None)?.schema().field_with_name("")?.data_type().clone())
 }
 
-pub(crate) fn columns_of(schema: &Schema) -> Result<Vec<Column>> {
+pub(crate) fn columns_of(schema: &Schema) -> Result<Vec<NameAndType>> {
     schema.fields().iter().map(|field| Ok((field.name().clone(), spelled(field.data_type())?))).collect()
 }
 
-pub(crate) fn schema_of(columns: &[Column]) -> Result<SchemaRef> {
-    let field = |(name, data_type): &Column| Ok(Field::new(name, parsed(data_type)?, true));
+pub(crate) fn schema_of(columns: &[NameAndType]) -> Result<SchemaRef> {
+    let field = |(name, data_type): &NameAndType| Ok(Field::new(name, parsed(data_type)?, true));
     Ok(Arc::new(Schema::new(columns.iter().map(field).collect::<Result<Vec<_>>>()?)))
 }
 
@@ -69,7 +69,7 @@ pub(crate) fn wider(a: &DataType, b: &DataType) -> Option<DataType> {
 }
 
 /// Adds the columns of one file to those of the files before it.
-pub(crate) fn merge(columns: &mut Vec<Column>, own: Vec<Column>, path: &str) -> anyhow::Result<()> {
+pub(crate) fn merge(columns: &mut Vec<NameAndType>, own: Vec<NameAndType>, path: &str) -> anyhow::Result<()> {
     for (name, data_type) in own {
         if let Some((known, _)) =
             columns.iter().find(|(known, _)| *known != name && known.to_lowercase() == name.to_lowercase())

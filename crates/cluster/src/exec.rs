@@ -28,7 +28,7 @@ use knapdb::extend;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::columns::{Column, columns_of, schema_of, wider};
+use crate::columns::{NameAndType, columns_of, schema_of, wider};
 use crate::holdings::{Held, Holdings};
 use crate::members::address;
 use crate::share::{Origin, Share};
@@ -39,7 +39,7 @@ pub(crate) struct Reading {
     pub(crate) origin: Origin,
     pub(crate) shares: Vec<Share>,
     /// All that the table has. `None` asks for a row of [`facts_schema`] about each share, and not for its rows.
-    pub(crate) columns: Option<Vec<Column>>,
+    pub(crate) columns: Option<Vec<NameAndType>>,
     pub(crate) projection: Vec<usize>,
     /// Those that an index may serve. They are all checked again above.
     pub(crate) filters: Vec<Vec<u8>>,

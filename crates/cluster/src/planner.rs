@@ -40,7 +40,7 @@ use crate::members::Members;
 use crate::sendable::{check_sendable, with_subqueries_answered};
 use crate::table::SpreadTable;
 
-type Plan = Arc<dyn ExecutionPlan>;
+type Operator = Arc<dyn ExecutionPlan>;
 
 /// The workers that one attempt uses. A task's number is its worker's place here.
 #[derive(Clone)]
@@ -61,11 +61,11 @@ impl WorkerResolver for Crew {
 
 /// Hands a finished plan to the distributed planner, which takes one only from another planner.
 #[derive(Debug)]
-struct Ready(Plan);
+struct Ready(Operator);
 
 #[async_trait]
 impl QueryPlanner for Ready {
-    async fn create_physical_plan(&self, _logical: &LogicalPlan, _session: &dyn Session) -> Result<Plan> {
+    async fn create_physical_plan(&self, _logical: &LogicalPlan, _session: &dyn Session) -> Result<Operator> {
         Ok(Arc::clone(&self.0))
     }
 }
@@ -80,7 +80,7 @@ impl fmt::Debug for Planner {
 
 #[async_trait]
 impl QueryPlanner for Planner {
-    async fn create_physical_plan(&self, logical: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+    async fn create_physical_plan(&self, logical: &LogicalPlan, session: &dyn Session) -> Result<Operator> {
         let is_spread = |node: &LogicalPlan| matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<SpreadTable>()));
         let search = logical.apply_with_subqueries(|node| {
             Ok(if is_spread(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
@@ -169,7 +169,8 @@ impl Query {
         config.set_distributed_metrics_collection(matches!(self.logical, LogicalPlan::Analyze(_)))?;
         config.set_distributed_desired_task_count_handler(move |event: DesiredTaskCountEvent| {
             // A window loses its FILTER, IGNORE NULLS and direction when it is sent, so it stays here.
-            let is_window = |node: &Plan| Ok(node.is::<WindowAggExec>() || node.is::<BoundedWindowAggExec>());
+            let is_window =
+                |node: &Operator| Ok(node.is::<WindowAggExec>() || node.is::<BoundedWindowAggExec>());
             if event.plan.exists(is_window).unwrap_or(true) {
                 return Some(Ok(DesiredTaskCountEventResponse::maximum(1)));
             }
@@ -200,7 +201,7 @@ impl Query {
     }
 }
 
-async fn in_stages(plan: &Plan, logical: &LogicalPlan, state: &SessionState) -> Result<Plan> {
+async fn in_stages(plan: &Operator, logical: &LogicalPlan, state: &SessionState) -> Result<Operator> {
     let mut builder = SessionStateBuilder::new()
         .with_query_planner(Arc::new(Ready(Arc::clone(plan))))
         .with_distributed_planner();
@@ -212,7 +213,7 @@ async fn in_stages(plan: &Plan, logical: &LogicalPlan, state: &SessionState) -> 
 }
 
 /// Some operators hold their whole stage to one task. Shares under one need a stage of their own.
-fn in_own_stage(node: Plan) -> Result<Transformed<Plan>> {
+fn in_own_stage(node: Operator) -> Result<Transformed<Operator>> {
     if !node.is::<SharesExec>() {
         return Ok(Transformed::no(node));
     }
@@ -224,7 +225,7 @@ fn in_own_stage(node: Plan) -> Result<Transformed<Plan>> {
 }
 
 /// `plan`, with the rows that it reads of the coordinator's own tables in place of their operators.
-async fn with_local_rows(plan: Plan, context: &Arc<TaskContext>) -> Result<Plan> {
+async fn with_local_rows(plan: Operator, context: &Arc<TaskContext>) -> Result<Operator> {
     if plan.name().starts_with(extend::LOCAL_OPERATORS) {
         let (schema, partitions) = (plan.schema(), collect_partitioned(plan, Arc::clone(context)).await?);
         return Ok(MemorySourceConfig::try_new_exec(&partitions, schema, None)?);

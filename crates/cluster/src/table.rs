@@ -14,7 +14,7 @@ use knapdb::datafusion::physical_plan::ExecutionPlan;
 use knapdb::datafusion::physical_plan::union::UnionExec;
 use parking_lot::Mutex;
 
-use crate::columns::{Column, schema_of};
+use crate::columns::{NameAndType, schema_of};
 use crate::exec::{Reading, SharesExec, facts_schema, failure};
 use crate::share::{Origin, Share};
 use crate::storage::{self, Listed, Storage};
@@ -49,13 +49,17 @@ impl Files {
 /// The rows of one table, or else a row about each share of several.
 pub(crate) struct SpreadTable {
     files: Vec<Arc<Files>>,
-    columns: Option<Vec<Column>>,
+    columns: Option<Vec<NameAndType>>,
     schema: SchemaRef,
     estimated_rows: usize,
 }
 
 impl SpreadTable {
-    pub(crate) fn rows(files: Arc<Files>, columns: Vec<Column>, estimated_rows: usize) -> Result<Arc<Self>> {
+    pub(crate) fn rows(
+        files: Arc<Files>,
+        columns: Vec<NameAndType>,
+        estimated_rows: usize,
+    ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             files: vec![files],
             schema: schema_of(&columns)?,

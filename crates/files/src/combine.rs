@@ -13,7 +13,7 @@ use crate::names::{self, Union};
 use crate::{Error, Loaded, options, widen};
 
 /// What one file holds.
-pub(crate) struct Part<'a> {
+pub(crate) struct Contents<'a> {
     pub(crate) path: &'a Path,
     pub(crate) fields: Vec<Field>,
     pub(crate) batches: Vec<Batch>,
@@ -32,7 +32,7 @@ impl From<RecordBatch> for Batch {
     }
 }
 
-impl<'a> Part<'a> {
+impl<'a> Contents<'a> {
     /// The part of a file that has a schema of its own.
     pub(crate) fn typed(path: &'a Path, schema: &Schema, batches: Vec<Batch>) -> Self {
         let names = names::unique(schema.fields().iter().map(|field| field.name().as_str()));
@@ -72,11 +72,11 @@ pub(crate) fn table_type(data_type: &DataType) -> DataType {
 }
 
 /// A column of one part.
-type Source<'a> = (&'a Part<'a>, usize);
+type Origin<'a> = (&'a Contents<'a>, usize);
 
 /// The rows of all parts, with each column that any of them has.
-pub(crate) fn table(parts: &[Part], job: &Job) -> Result<Loaded, Error> {
-    let (mut union, mut sources, mut places) = (Union::default(), Vec::<Vec<Source>>::new(), Vec::new());
+pub(crate) fn table(parts: &[Contents], job: &Job) -> Result<Loaded, Error> {
+    let (mut union, mut sources, mut places) = (Union::default(), Vec::<Vec<Origin>>::new(), Vec::new());
     for part in parts {
         let own = union.add(part.fields.iter().map(|field| field.name().as_str()));
         if !sources.is_empty() && !own.is_empty() && own.iter().all(|&place| place >= sources.len()) {
@@ -106,8 +106,8 @@ pub(crate) fn table(parts: &[Part], job: &Job) -> Result<Loaded, Error> {
 }
 
 /// The field that holds every value of `sources` unchanged.
-fn field(sources: &[Source], job: &Job) -> Result<Field, Error> {
-    let type_of = |&(part, column): &Source| part.fields[column].data_type().clone();
+fn field(sources: &[Origin], job: &Job) -> Result<Field, Error> {
+    let type_of = |&(part, column): &Origin| part.fields[column].data_type().clone();
     let first = &sources[0].0.fields[sources[0].1];
     let retyped = |data_type| Field::new(first.name(), data_type, true);
     if job.options.keeps_as_text(first.name()) {

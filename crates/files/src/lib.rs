@@ -30,7 +30,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use knapdb_index::Workers;
 
-use crate::combine::Part;
+use crate::combine::Contents;
 pub use crate::error::Error;
 use crate::error::guarded;
 use crate::input::{Format, Input};
@@ -98,7 +98,7 @@ fn read(inputs: &[Input], job: &Job) -> Result<Loaded, Error> {
     let mut parts = job.each_file(&parquet, |input, workers| parquet::read(input, job, workers))?;
     parts.extend(job.each_file(&arrow, |input, workers| ipc::read(input, job, workers))?);
     parts.extend(json::read(&of(&[Format::Json]), job)?);
-    let typed_text: Vec<_> = parts.iter().flat_map(Part::text_columns).collect();
+    let typed_text: Vec<_> = parts.iter().flat_map(Contents::text_columns).collect();
     parts.extend(csv::read(&of(&[Format::Csv, Format::Tsv, Format::Xlsx]), &typed_text, job)?);
     parts.sort_by(|a, b| a.path.cmp(b.path));
     partitions::add(&mut parts, job)?;

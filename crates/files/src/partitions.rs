@@ -9,7 +9,7 @@ use arrow::datatypes::Field;
 use percent_encoding::percent_decode_str;
 
 use crate::Error;
-use crate::combine::Part;
+use crate::combine::Contents;
 use crate::error::guarded;
 use crate::job::Job;
 use crate::types::{self, Evidence, Habits};
@@ -18,7 +18,7 @@ use crate::types::{self, Evidence, Habits};
 const NULL_FOLDERS: [&str; 2] = ["__HIVE_DEFAULT_PARTITION__", "NULL"];
 
 /// Gives each part a column for each key in its path, unless the file has that column itself.
-pub(crate) fn add(parts: &mut [Part], job: &Job) -> Result<(), Error> {
+pub(crate) fn add(parts: &mut [Contents], job: &Job) -> Result<(), Error> {
     let pairs: Vec<_> = parts.iter().map(|part| pairs(part.path, job)).collect();
     let mut keys = Vec::new();
     for (key, _) in pairs.iter().flatten() {

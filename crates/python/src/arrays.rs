@@ -42,7 +42,7 @@ fn copy(data: &ArrayData) -> Result<ArrayData, ArrowError> {
 
 /// A column as `_frames.py` gives it.
 #[derive(FromPyObject)]
-pub(crate) enum Column<'py> {
+pub(crate) enum Values<'py> {
     /// The name of an Arrow type of a fixed width, the values, and a byte for each that is not zero
     /// if it is NULL.
     Packed(String, Bound<'py, PyBytes>, Bound<'py, PyBytes>),
@@ -51,15 +51,15 @@ pub(crate) enum Column<'py> {
 
 /// A table of NumPy arrays or lists, which have no Arrow interface of their own.
 #[pyfunction]
-pub(crate) fn rows_of_columns(columns: Vec<(String, Column<'_>)>) -> PyResult<Rows> {
+pub(crate) fn rows_of_columns(columns: Vec<(String, Values<'_>)>) -> PyResult<Rows> {
     let (mut fields, mut arrays) = (Vec::new(), Vec::new());
     for (name, column) in columns {
         let failed = |cause: &dyn std::fmt::Display| data_error(format_args!("column {name:?}: {cause}"));
         let array = match column {
-            Column::Packed(data_type, values, missing) => {
+            Values::Packed(data_type, values, missing) => {
                 unpacked(&data_type, values.as_bytes(), missing.as_bytes())
             }
-            Column::Objects(values) => {
+            Values::Objects(values) => {
                 let scalar =
                     |value| parameters::scalar(&value).map_err(|error| failed(error.value(value.py())));
                 gathered(&values.iter().map(scalar).collect::<PyResult<Vec<_>>>()?)

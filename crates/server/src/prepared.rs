@@ -15,7 +15,7 @@ use crate::catalog::type_tree;
 use crate::client::{Client, Outcome};
 use crate::errors::{self, error};
 use crate::parameters::{KnownPlaces, Places, take_casts, with_usual_places};
-use crate::results::{self, Column};
+use crate::results::{self, Heading};
 use crate::values::{Decoder, element_type, wire_type};
 use crate::{control, verbs};
 
@@ -35,13 +35,13 @@ pub(crate) struct Prepared {
     /// Once the client has been told this, it holds for every run.
     described: OnceCell<Described>,
     /// The columns of the last portal that was described. A driver need not ask again for the next.
-    told: RefCell<Option<Vec<Column>>>,
+    told: RefCell<Option<Vec<Heading>>>,
 }
 
 pub(crate) struct Described {
     pub(crate) parameters: Vec<Type>,
     /// `None` if it returns no rows.
-    pub(crate) columns: Option<Vec<Column>>,
+    pub(crate) columns: Option<Vec<Heading>>,
     places: Rc<Places>,
 }
 
@@ -160,7 +160,7 @@ impl Prepared {
     }
 
     /// A UUID or JSON that is only passed back keeps its type.
-    pub(crate) fn columns(&self, schema: &Schema, bound: &Bound) -> PgWireResult<Vec<Column>> {
+    pub(crate) fn columns(&self, schema: &Schema, bound: &Bound) -> PgWireResult<Vec<Heading>> {
         let mut columns = results::columns(schema)?;
         for (column, echo) in columns.iter_mut().zip(&bound.places.echoes) {
             let given = echo.and_then(|at| self.given.get(at)?.clone()).filter(is_kept_as_text);
@@ -176,7 +176,7 @@ impl Prepared {
     /// Fails if the client would take `columns` for others. `is_told` if it is about to be sent them.
     ///
     /// A client that asks for them with each run, as psycopg does, cannot misread them, and is not stopped.
-    pub(crate) fn check(&self, columns: &[Column], is_told: bool) -> PgWireResult<()> {
+    pub(crate) fn check(&self, columns: &[Heading], is_told: bool) -> PgWireResult<()> {
         if is_told {
             self.told.replace(Some(columns.to_vec()));
         }

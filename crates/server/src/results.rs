@@ -20,19 +20,19 @@ const MAX_COLUMNS: usize = i16::MAX as usize;
 const NOT_TOLD: i8 = -1;
 
 #[derive(Clone)]
-pub(crate) struct Column {
+pub(crate) struct Heading {
     name: String,
     pub(crate) of: Type,
 }
 
-pub(crate) fn columns(schema: &Schema) -> PgWireResult<Vec<Column>> {
+pub(crate) fn columns(schema: &Schema) -> PgWireResult<Vec<Heading>> {
     if schema.fields().len() > MAX_COLUMNS {
         return Err(error(errors::PAST_A_LIMIT, format_args!("a result may have {MAX_COLUMNS} columns")));
     }
     Ok(schema
         .fields()
         .iter()
-        .map(|field| Column { name: terminable(field.name()), of: wire_type(field) })
+        .map(|field| Heading { name: terminable(field.name()), of: wire_type(field) })
         .collect())
 }
 
@@ -50,8 +50,8 @@ pub(crate) fn formats(codes: &[i16], count: usize, things: &str) -> PgWireResult
 }
 
 /// Columns that `is_binary` does not reach are text.
-pub(crate) fn description(columns: &[Column], is_binary: &[bool]) -> RowDescription {
-    let field = |(at, column): (usize, &Column)| {
+pub(crate) fn description(columns: &[Heading], is_binary: &[bool]) -> RowDescription {
+    let field = |(at, column): (usize, &Heading)| {
         let format = if is_binary.get(at) == Some(&true) { FORMAT_CODE_BINARY } else { FORMAT_CODE_TEXT };
         FieldDescription::new(
             column.name.clone(),
@@ -68,7 +68,7 @@ pub(crate) fn description(columns: &[Column], is_binary: &[bool]) -> RowDescript
 
 /// A query's rows, which are read as they are sent.
 pub(crate) struct Cursor {
-    pub(crate) columns: Vec<Column>,
+    pub(crate) columns: Vec<Heading>,
     is_binary: Vec<bool>,
     schema: SchemaRef,
     batches: Batches,
@@ -79,7 +79,7 @@ pub(crate) struct Cursor {
 
 impl Cursor {
     pub(crate) fn new(
-        columns: Vec<Column>,
+        columns: Vec<Heading>,
         codes: &[i16],
         schema: SchemaRef,
         batches: Batches,

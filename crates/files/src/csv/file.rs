@@ -10,7 +10,7 @@ use super::boundary::last_row_end;
 use super::fields::Grid;
 use super::layout::Layout;
 use super::retry;
-use crate::combine::{Batch, Part};
+use crate::combine::{Batch, Contents};
 use crate::error::Cause;
 use crate::input::{Format, Input, Share};
 use crate::job::Job;
@@ -81,7 +81,7 @@ impl<'a> Drafted<'a> {
         verdicts: &[(&Verdict, usize)],
         job: &Job,
         workers: &Workers,
-    ) -> Result<Part<'a>, Cause> {
+    ) -> Result<Contents<'a>, Cause> {
         // A delimiter at the end of each line makes a column with neither name nor values.
         let has_header = job.options.header != Some(false);
         let is_void = |column: usize| {
@@ -129,7 +129,7 @@ impl<'a> Drafted<'a> {
         self.warn(verdicts, job);
         let field =
             |&column: &usize| Field::new(&self.names[column], verdicts[column].0.data_type.clone(), true);
-        Ok(Part {
+        Ok(Contents {
             path: &self.input().path,
             fields: kept.iter().map(field).collect(),
             batches: batches.collect::<Result<_, _>>()?,

@@ -14,7 +14,7 @@ mod unusual;
 
 use self::file::Drafted;
 use crate::Error;
-use crate::combine::Part;
+use crate::combine::Contents;
 use crate::input::Input;
 use crate::job::Job;
 use crate::names::Union;
@@ -37,7 +37,7 @@ pub(crate) fn read<'a>(
     inputs: &[&'a Input],
     text_columns: &[String],
     job: &'a Job,
-) -> Result<Vec<Part<'a>>, Error> {
+) -> Result<Vec<Contents<'a>>, Error> {
     let files = job.each_file(inputs, |input, workers| Drafted::read(input, text_columns, job, workers))?;
     let (mut union, mut columns, mut places) = (Union::default(), Vec::<Vec<_>>::new(), Vec::new());
     for file in &files {

@@ -9,12 +9,12 @@ use arrow::ipc::reader::{FileReader, StreamReader};
 use knapdb_index::Workers;
 
 use self::lengths::Lengths;
-use crate::combine::{Batch, Part};
+use crate::combine::{Batch, Contents};
 use crate::error::Cause;
 use crate::input::Input;
 use crate::job::Job;
 
-pub(crate) fn read<'a>(input: &'a Input, job: &Job, workers: &Workers) -> Result<Part<'a>, Cause> {
+pub(crate) fn read<'a>(input: &'a Input, job: &Job, workers: &Workers) -> Result<Contents<'a>, Cause> {
     if input.is_compressed() {
         let bytes = input.whole(job)?;
         read_from(input, || Ok(Cursor::new(bytes.clone())), job, workers)
@@ -28,7 +28,7 @@ fn read_from<'a, R: Read + Seek>(
     open: impl Fn() -> io::Result<R> + Sync,
     job: &Job,
     workers: &Workers,
-) -> Result<Part<'a>, Cause> {
+) -> Result<Contents<'a>, Cause> {
     match input.start[..] {
         [b'A', b'R', b'R', b'O', b'W', b'1', ..] => read_file(input, open, job, workers),
         [0xFF, 0xFF, 0xFF, 0xFF, ..] => read_stream(input, open()?, job),
@@ -42,7 +42,7 @@ fn read_file<'a, R: Read + Seek>(
     open: impl Fn() -> io::Result<R> + Sync,
     job: &Job,
     workers: &Workers,
-) -> Result<Part<'a>, Cause> {
+) -> Result<Contents<'a>, Cause> {
     Lengths::of(open()?)?.check_file().map_err(damaged)?;
     let reader = || FileReader::try_new(open()?, None).map_err(damaged);
     let (schema, count) = reader().map(|reader| (reader.schema(), reader.num_batches()))?;
@@ -59,10 +59,10 @@ fn read_file<'a, R: Read + Seek>(
         Ok(batches)
     });
     let runs = runs.into_iter().collect::<Result<Vec<_>, Cause>>()?;
-    Ok(Part::typed(&input.path, &schema, runs.into_iter().flatten().collect()))
+    Ok(Contents::typed(&input.path, &schema, runs.into_iter().flatten().collect()))
 }
 
-fn read_stream<'a>(input: &'a Input, mut stream: impl Read + Seek, job: &Job) -> Result<Part<'a>, Cause> {
+fn read_stream<'a>(input: &'a Input, mut stream: impl Read + Seek, job: &Job) -> Result<Contents<'a>, Cause> {
     Lengths::of(&mut stream)?.check_stream().map_err(damaged)?;
     let all_bytes = stream.seek(SeekFrom::End(0))?;
     stream.rewind()?;
@@ -74,7 +74,7 @@ fn read_stream<'a>(input: &'a Input, mut stream: impl Read + Seek, job: &Job) ->
             (reader.get_mut().stream_position()? as f64 / all_bytes as f64 * input.bytes as f64) as u64;
         job.advance(done - std::mem::replace(&mut reported, done))?;
     }
-    Ok(Part::typed(&input.path, &reader.schema(), batches))
+    Ok(Contents::typed(&input.path, &reader.schema(), batches))
 }
 
 fn damaged(cause: impl std::fmt::Display) -> Cause {

@@ -8,10 +8,10 @@ use arrow::array::AsArray;
 use arrow::datatypes::Field;
 use knapdb_index::Workers;
 
-use self::shape::{MAX_KEYS, Plan, Shape};
+use self::shape::{MAX_KEYS, Recipe, Shape};
 use self::tape::{Framing, Kind, Tape};
 use crate::Error;
-use crate::combine::{Batch, Part};
+use crate::combine::{Batch, Contents};
 use crate::error::Cause;
 use crate::input::{Input, Share};
 use crate::job::Job;
@@ -32,7 +32,7 @@ impl AsRef<Input> for Surveyed<'_> {
     }
 }
 
-pub(crate) fn read<'a>(inputs: &[&'a Input], job: &'a Job) -> Result<Vec<Part<'a>>, Error> {
+pub(crate) fn read<'a>(inputs: &[&'a Input], job: &'a Job) -> Result<Vec<Contents<'a>>, Error> {
     let Some(first) = inputs.first() else { return Ok(Vec::new()) };
     let (mut files, mut rows, mut has_objects) = (Vec::new(), Shape::default(), false);
     for (file, shape) in job.each_file(inputs, |input, workers| survey(input, job, workers))? {
@@ -55,7 +55,7 @@ pub(crate) fn read<'a>(inputs: &[&'a Input], job: &'a Job) -> Result<Vec<Part<'a
     }
     let plan = rows.plan(if has_objects { "" } else { VALUE_COLUMN }, job);
     let fields = match &plan {
-        Plan::Struct(fields, _) => fields.iter().map(|field| (**field).clone()).collect(),
+        Recipe::Struct(fields, _) => fields.iter().map(|field| (**field).clone()).collect(),
         other => vec![Field::new(VALUE_COLUMN, other.data_type(), true)],
     };
     job.each_file(&files, |file, workers| {
@@ -67,7 +67,7 @@ pub(crate) fn read<'a>(inputs: &[&'a Input], job: &'a Job) -> Result<Vec<Part<'a
             Ok(Batch { rows: tape.rows.len(), arrays })
         });
         let batches = batches.map_err(|fault| file.text.explain(fault))?;
-        Ok(Part { path: &file.text.input.path, fields: fields.clone(), batches })
+        Ok(Contents { path: &file.text.input.path, fields: fields.clone(), batches })
     })
 }
 

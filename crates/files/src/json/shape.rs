@@ -128,12 +128,12 @@ impl Shape {
     }
 
     /// How to read the values at `path`, which is empty for whole rows.
-    pub(super) fn plan(&self, path: &str, job: &Job) -> Plan {
+    pub(super) fn plan(&self, path: &str, job: &Job) -> Recipe {
         let has = |kind| self.kinds & bit(kind) != 0;
         match &self.items {
-            _ if !path.is_empty() && job.options.keeps_as_text(path) => Plan::Text,
+            _ if !path.is_empty() && job.options.keeps_as_text(path) => Recipe::Text,
             Some(items) if self.is_only(Kind::List) => {
-                Plan::List(Box::new(items.plan(&format!("{path}[]"), job)))
+                Recipe::List(Box::new(items.plan(&format!("{path}[]"), job)))
             }
             _ if self.is_only(Kind::Object) && !self.members.entries.is_empty() => {
                 let keys = self.members.entries.iter().map(|(key, _)| key.as_str());
@@ -146,7 +146,7 @@ impl Shape {
                         (Field::new(name, plan.data_type(), true), (key.clone(), plan))
                     });
                 let (fields, members): (Vec<_>, _) = members.unzip();
-                Plan::Struct(fields.into(), members)
+                Recipe::Struct(fields.into(), members)
             }
             _ if has(Kind::List) || has(Kind::Object) => {
                 if self.is_map || !self.is_only(Kind::Object) {
@@ -156,7 +156,7 @@ impl Shape {
                         format_args!("the column {path:?} {reason}, so it was read as JSON text"),
                     );
                 }
-                Plan::Text
+                Recipe::Text
             }
             _ => {
                 // Strings alone may be dates, but are never numbers or truth values.
@@ -167,7 +167,7 @@ impl Shape {
                     Reading::Date(_) => false,
                 }));
                 let verdict = types::decide(path, &[(&evidence, Habits::default())], job);
-                if verdict.is_text() { Plan::Text } else { Plan::Typed(verdict) }
+                if verdict.is_text() { Recipe::Text } else { Recipe::Typed(verdict) }
             }
         }
     }
@@ -177,15 +177,15 @@ fn bit(kind: Kind) -> u8 {
     1 << kind as u8
 }
 
-pub(super) enum Plan {
+pub(super) enum Recipe {
     Text,
     Typed(Verdict),
-    List(Box<Plan>),
+    List(Box<Recipe>),
     /// The fields, and the key and the plan of each.
-    Struct(Fields, Vec<(String, Plan)>),
+    Struct(Fields, Vec<(String, Recipe)>),
 }
 
-impl Plan {
+impl Recipe {
     pub(super) fn data_type(&self) -> DataType {
         match self {
             Self::Text => DataType::Utf8View,

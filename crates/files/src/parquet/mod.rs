@@ -18,13 +18,13 @@ use parquet::arrow::arrow_reader::{
 };
 use parquet::file::reader::ChunkReader;
 
-use crate::combine::{Batch, Part, table_type};
+use crate::combine::{Batch, Contents, table_type};
 use crate::error::Cause;
 use crate::input::Input;
 use crate::job::Job;
 use crate::packing::{Packer, SLAB_BYTES};
 
-pub(crate) fn read<'a>(input: &'a Input, job: &Job, workers: &Workers) -> Result<Part<'a>, Cause> {
+pub(crate) fn read<'a>(input: &'a Input, job: &Job, workers: &Workers) -> Result<Contents<'a>, Cause> {
     if input.is_compressed() {
         let bytes = input.whole(job)?;
         read_from(input, &|| Ok(bytes.clone()), job, workers)
@@ -41,7 +41,7 @@ fn read_from<'a, R: ChunkReader + 'static>(
     open: Open<R>,
     job: &Job,
     workers: &Workers,
-) -> Result<Part<'a>, Cause> {
+) -> Result<Contents<'a>, Cause> {
     let written =
         footer::read(&open()?).map_err(|cause| format!("it is cut short or is not Parquet ({cause})"))?;
     let read_as = |fields: Vec<Field>| {
@@ -83,7 +83,7 @@ fn read_from<'a, R: ChunkReader + 'static>(
         }
         batches.extend(run);
     }
-    Ok(Part::typed(&input.path, metadata.schema(), batches))
+    Ok(Contents::typed(&input.path, metadata.schema(), batches))
 }
 
 fn read_run<R: ChunkReader + 'static>(

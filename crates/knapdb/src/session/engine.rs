@@ -66,6 +66,8 @@ impl Engine {
         config.options_mut().sql_parser.collect_spans = true;
         // Waking other threads for a few rows takes ten times as long as the query.
         config.options_mut().execution.use_row_number_estimates_to_optimize_partitioning = true;
+        // That check fails wherever an operator is less sure than its plan that a value is never NULL.
+        config.options_mut().execution.skip_physical_aggregate_schema_check = true;
         config.options_mut().set("datafusion.sql_parser.recursion_limit", &MAX_NESTING.to_string())?;
         let pool = Arc::new(Pool::new(settings.query_memory_bytes));
         let names = config.options().catalog.clone();

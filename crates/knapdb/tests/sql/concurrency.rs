@@ -23,14 +23,14 @@ fn change(rng: &mut Rng) -> String {
     }
 }
 
-/// A query whose every cell is 0 in any state that a commit made.
+/// A query whose every cell is 0 in any state that a commit made, and not if two of its subqueries are confused.
 fn probe(rng: &mut Rng) -> String {
     let low = rng.i64(0..ROWS);
     let filter = format!("a BETWEEN {low} AND {}", low + rng.choice([150, 9000]).unwrap());
     match rng.u32(..4) {
         0 => format!("SELECT sum(b) FROM t WHERE {filter} AND c > 0 GROUP BY c"),
         1 => format!(
-            "SELECT (SELECT count(*) FROM t WHERE {filter} AND b > 0) - (SELECT count(*) FROM t WHERE {filter} AND b < 0)"
+            "SELECT coalesce((SELECT sum(b) FROM t WHERE {filter} AND b > 0) + (SELECT sum(b) FROM t WHERE {filter} AND b < 0), 0)"
         ),
         _ => format!(
             "SELECT count(*) % 2, coalesce(sum(b), 0), coalesce(min(b) + max(b), 0) FROM t WHERE {filter}"

@@ -9,6 +9,7 @@ mod fuzz;
 mod generate;
 mod indexes;
 mod joins;
+mod layers;
 mod limits;
 mod memory;
 mod shapes;

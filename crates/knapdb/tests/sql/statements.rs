@@ -123,3 +123,61 @@ fn a_change_converts_its_parameters_to_their_columns() {
     assert_eq!(ask(&db, "SELECT * FROM t"), "3 -1.50 X, 4 1.50 x, 5 1.50 x");
     assert!(db.query_with("UPDATE t SET a = ?", &[i64::MAX.into()]).unwrap_err().message().contains("\"a\""));
 }
+
+#[tokio::test]
+async fn in_another_context_totals_stay_apart_and_a_view_is_current() {
+    let (db, context) = (trips(), SessionContext::new());
+    knapdb::optimizer_rules().into_iter().for_each(|rule| context.add_optimizer_rule(rule));
+    ask(&db, "CREATE VIEW far AS SELECT distance FROM trips WHERE distance > 15");
+    ask(&db, "CREATE OR REPLACE TABLE trips AS SELECT value * 10 AS distance FROM range(5)");
+    for name in ["trips", "far"] {
+        context.register_table(name, db.table(name).unwrap()).unwrap();
+    }
+    let sql = "SELECT (SELECT count(*) FROM trips WHERE distance < 15) AS a,
+        (SELECT count(*) FROM trips WHERE distance > 35) AS b, (SELECT count(*) FROM far) AS c";
+    assert_eq!(batch_cells(&context.sql(sql).await.unwrap().collect().await.unwrap()), [["2", "1", "3"]]);
+}
+
+#[test]
+fn a_key_that_is_not_enforced_is_a_warning() {
+    let db = database(&[]);
+    let warnings = |sql| db.query(sql).unwrap().warnings().to_vec();
+    assert!(warnings("CREATE TABLE a (id INT PRIMARY KEY)")[0].contains("enforce_keys"));
+    assert!(warnings("CREATE TABLE b (id INT NOT NULL)").is_empty());
+    db.set("enforce_keys", true).unwrap();
+    assert!(warnings("CREATE TABLE c (id INT PRIMARY KEY)").is_empty());
+}
+
+#[test]
+fn keys_are_checked_through_their_index_and_for_appended_rows() {
+    let db = database(&[("enforce_keys", "true"), ("min_index_rows", "0")]);
+    ask(&db, "CREATE TABLE t (id BIGINT PRIMARY KEY) AS SELECT value * 7919 % 10007 FROM range(10000)");
+    ask(&db, "INSERT INTO t VALUES (20000)");
+    assert_eq!(ask(&db, "SELECT column_name FROM knapdb_indexes WHERE queries > 0"), "id");
+    let rows = db.query("SELECT 20000 AS id").unwrap();
+    let schema = rows.schema().clone();
+    let batches: Vec<_> = rows.map(|batch| Ok(batch.unwrap())).collect();
+    let error = db.append("t", knapdb::arrow::array::RecordBatchIterator::new(batches, schema)).unwrap_err();
+    assert!(error.kind() == ErrorKind::Data && error.message().starts_with("duplicate key"), "{error}");
+    assert_eq!(ask(&db, "SELECT count(*) FROM t"), "10001");
+}
+
+#[test]
+fn a_prepared_statement_sees_the_tables_of_its_run() {
+    let db = trips();
+    ask(&db, "PREPARE far (INT) AS SELECT count(*) FROM trips WHERE distance > $1");
+    assert_eq!(ask(&db, "EXECUTE far (15)"), "1");
+    ask(&db, "CREATE OR REPLACE TABLE trips AS SELECT value AS distance FROM range(20)");
+    assert_eq!(ask(&db, "EXECUTE far (15)"), "4");
+    assert!(refusal(&db, "EXECUTE far").contains("takes 1 parameter(s)"));
+}
+
+#[test]
+fn what_is_known_of_a_filtered_scan_holds_once_its_parts_are_joined() {
+    let db = database(&[("threads", "2")]);
+    ask(&db, "CREATE TABLE t AS SELECT value % 10 AS k FROM range(300000)");
+    assert_eq!(
+        ask(&db, "SELECT count(*) OVER (PARTITION BY k % 2) FROM (SELECT * FROM t WHERE k % 2 = 1 LIMIT 2)"),
+        "2, 2"
+    );
+}

@@ -99,9 +99,14 @@ fn is_literal(expr: &ast::Expr) -> bool {
     match expr {
         ast::Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
         ast::Expr::UnaryOp { op: UnaryOperator::Minus | UnaryOperator::Plus, expr } => is_literal(expr),
-        ast::Expr::Interval(interval) => is_literal(&interval.value),
+        ast::Expr::Interval(interval) => is_literal(&interval.value) || is_sum_of_literals(&interval.value),
         _ => false,
     }
+}
+
+/// As in `INTERVAL '1' + '2' DAY`, which some dialects have.
+fn is_sum_of_literals(expr: &ast::Expr) -> bool {
+    matches!(expr, ast::Expr::BinaryOp { left, right, .. } if is_literal(right) && (is_literal(left) || is_sum_of_literals(left)))
 }
 
 /// Binds the operands of a node. In the body of a lambda it binds only the names that are not parameters.
@@ -109,6 +114,7 @@ struct BindOperands<'a, 'b> {
     binder: &'a mut Binder<'b>,
     operands: &'a mut Operands,
     is_past_root: bool,
+    is_in_interval: bool,
     lambdas: Vec<Vec<Ident>>,
 }
 
@@ -120,7 +126,8 @@ impl VisitorMut for BindOperands<'_, '_> {
             self.lambdas.iter().flatten().any(|own| own.value.eq_ignore_ascii_case(&name.value))
         };
         let is_left = match &*expr {
-            _ if !std::mem::replace(&mut self.is_past_root, true) => true,
+            _ if !std::mem::replace(&mut self.is_past_root, true) || self.is_in_interval => true,
+            ast::Expr::Named { .. } => true,
             ast::Expr::Identifier(name) => self.operands.get(&name.value).is_some() || is_parameter(name),
             ast::Expr::Lambda(lambda) => {
                 self.lambdas.push(lambda.params.iter().map(|parameter| parameter.name.clone()).collect());
@@ -133,6 +140,7 @@ impl VisitorMut for BindOperands<'_, '_> {
             | ast::Expr::InSubquery { .. } => false,
             other => is_literal(other) || !self.lambdas.is_empty(),
         };
+        self.is_in_interval |= is_left && matches!(expr, ast::Expr::Interval(_));
         if !is_left {
             match self.binder.expr(std::mem::replace(expr, ast::Expr::value(Value::Null))) {
                 Ok(operand) => *expr = *self.operands.add(operand),
@@ -143,6 +151,7 @@ impl VisitorMut for BindOperands<'_, '_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<Error> {
+        self.is_in_interval &= !matches!(expr, ast::Expr::Interval(_));
         self.lambdas.pop_if(|_| matches!(expr, ast::Expr::Lambda(_)));
         ControlFlow::Continue(())
     }
@@ -182,7 +191,7 @@ impl Binder<'_> {
                 })
             }
             Sql::Interval(mut interval)
-                if !is_literal(&interval.value) && !matches!(*interval.value, Sql::BinaryOp { .. }) =>
+                if !is_literal(&interval.value) && !is_sum_of_literals(&interval.value) =>
             {
                 let amount = std::mem::replace(
                     &mut interval.value,
@@ -267,13 +276,18 @@ impl Binder<'_> {
 
     /// A node that has no subquery of its own. Some of its operands may be bound already.
     pub(super) fn plain_node(&mut self, mut node: ast::Expr, mut operands: Operands) -> Result<Bound> {
-        let mut binding =
-            BindOperands { binder: self, operands: &mut operands, is_past_root: false, lambdas: Vec::new() };
+        let mut binding = BindOperands {
+            binder: self,
+            operands: &mut operands,
+            is_past_root: false,
+            is_in_interval: false,
+            lambdas: Vec::new(),
+        };
         if let ControlFlow::Break(error) = node.visit(&mut binding) {
             return Err(error);
         }
         let span = node.span();
-        self.give_signs(&node, &mut operands.0)?;
+        self.retype(&node, &mut operands.0)?;
         let explain = |error: Error| match error.message().starts_with("not supported: Unsupported")
             && !error.message().contains("SQL type")
         {
@@ -288,20 +302,27 @@ impl Binder<'_> {
         })
     }
 
-    /// Unsigned operands of a minus become signed, where the result is often negative.
-    fn give_signs(&self, node: &ast::Expr, operands: &mut [Bound]) -> Result<()> {
-        let is_unsigned = |operand: &Bound| type_of(&operand.value).is_ok_and(|of| of.is_unsigned_integer());
-        let needs_signs = match node {
-            ast::Expr::UnaryOp { op: UnaryOperator::Minus, .. } => true,
-            ast::Expr::BinaryOp { op: BinaryOperator::Minus, .. } => {
-                operands.len() == 2 && operands.iter().any(|operand| operand.origin == Origin::Ranking)
-            }
-            _ => false,
-        };
-        if needs_signs && operands.iter().all(is_unsigned) {
-            for operand in operands {
-                operand.value = self.meaning.cast(std::mem::take(&mut operand.value), &DataType::Int64)?;
-            }
+    /// Gives operands the types that their origins call for in `node`.
+    fn retype(&self, node: &ast::Expr, operands: &mut [Bound]) -> Result<()> {
+        use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
+        for operand in operands {
+            let of = match (node, &operand.origin, type_of(&operand.value)?) {
+                (ast::Expr::UnaryOp { op: UnaryOperator::Minus, .. }, _, of) if of.is_unsigned_integer() => {
+                    DataType::Int64
+                }
+                (
+                    ast::Expr::BinaryOp { op: Plus | Minus | Multiply | Divide | Modulo, .. },
+                    Origin::Ranking,
+                    DataType::UInt64,
+                ) => DataType::Int64,
+                (ast::Expr::Function(call), Origin::InZone(zone), DataType::Timestamp(unit, Some(_)))
+                    if call.name.to_string().eq_ignore_ascii_case("to_local_time") =>
+                {
+                    DataType::Timestamp(unit, Some(Arc::clone(zone)))
+                }
+                _ => continue,
+            };
+            operand.value = self.meaning.cast(std::mem::take(&mut operand.value), &of)?;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! `GROUP BY` and `DISTINCT`.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, get_target_functional_dependencies};
 use datafusion::functions_aggregate::min_max::min_udaf;
 use datafusion::logical_expr::{Expr, GroupingSet, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, GroupByExpr, GroupByWithModifier, Spanned};
@@ -37,6 +38,21 @@ pub(super) struct Grouped {
 impl Grouping {
     pub(super) fn is_written(&self) -> bool {
         self.sets.is_some()
+    }
+
+    /// Makes keys of those of `used` that the keys settle, as when one is a subquery's `row_number()`.
+    pub(super) fn add_dependents(&mut self, input: &LogicalPlan, used: &[Expr]) {
+        let names: Vec<_> = self.keys.iter().filter_map(build::referred).map(Column::flat_name).collect();
+        let (places, columns) =
+            (get_target_functional_dependencies(input.schema(), &names), references(input));
+        if self.sets.as_ref().is_some_and(|sets| sets.len() == 1) {
+            let settled = places
+                .into_iter()
+                .flatten()
+                .filter_map(|at| columns.get(at))
+                .filter(|column| used.contains(column));
+            settled.for_each(|column| _ = self.place(column.clone()));
+        }
     }
 
     fn place(&mut self, key: Expr) -> usize {

@@ -6,8 +6,8 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::ast::{
-    ExcludeSelectItem, Ident, RenameSelectItem, SelectItem, SelectItemQualifiedWildcardKind as Qualifier,
-    Spanned, WildcardAdditionalOptions,
+    self, ExcludeSelectItem, Ident, RenameSelectItem, SelectItem,
+    SelectItemQualifiedWildcardKind as Qualifier, Spanned, WildcardAdditionalOptions,
 };
 
 use super::scope::{Named, Reach, parts_of};
@@ -33,23 +33,8 @@ impl Binder<'_> {
         let mut results = Vec::new();
         for item in items {
             match item {
-                SelectItem::UnnamedExpr(expr) => {
-                    let mut column = self.expr(expr)?.into_named();
-                    if let (Expr::Unnest(_), Some(name)) =
-                        (&column.value, column.name.strip_prefix("UNNEST("))
-                    {
-                        let name = name.strip_suffix(')').unwrap_or(name).to_owned();
-                        column = column.renamed(name);
-                    }
-                    results.extend(fields_of(column)?);
-                }
-                SelectItem::ExprWithAlias { expr, alias } => {
-                    let (mut column, name) = (self.expr(expr)?.into_named(), self.spellings.of(&alias));
-                    column.table.take_if(|_| column.name != name);
-                    let columns = fields_of(column.renamed(name))?;
-                    self.level().aliases.extend(columns.iter().cloned());
-                    results.extend(columns);
-                }
+                SelectItem::UnnamedExpr(expr) => results.extend(self.item(expr, None)?),
+                SelectItem::ExprWithAlias { expr, alias } => results.extend(self.item(expr, Some(&alias))?),
                 SelectItem::Wildcard(options) => results.extend(self.wildcard(&[], options)?),
                 SelectItem::QualifiedWildcard(Qualifier::ObjectName(table), options) => {
                     results.extend(self.wildcard(&parts_of(&table)?, options)?)
@@ -58,6 +43,21 @@ impl Binder<'_> {
             }
         }
         Ok(results)
+    }
+
+    /// The fields of an unnested struct are named after it, and take no alias.
+    fn item(&mut self, expr: ast::Expr, alias: Option<&Ident>) -> Result<Vec<Named>> {
+        let mut column = self.expr(expr)?.into_named();
+        if let (Expr::Unnest(_), Some(name)) = (&column.value, column.name.strip_prefix("UNNEST(")) {
+            let name = name.strip_suffix(')').unwrap_or(name).to_owned();
+            return fields_of(column.renamed(name));
+        }
+        if let Some(name) = alias.map(|alias| self.spellings.of(alias)) {
+            column.table.take_if(|_| column.name != name);
+            column = column.renamed(name);
+            self.level().aliases.push(column.clone());
+        }
+        Ok(vec![column])
     }
 
     /// The columns of a table or of all, or the fields of a struct.

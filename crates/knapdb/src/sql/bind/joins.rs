@@ -98,7 +98,8 @@ impl Binder<'_> {
             self.within(Level::new(clause, left.columns.clone()), |binder| binder.factor(relation))?;
         let both = [&left.columns[..], &right.columns].concat();
         let (terms, both) = match constraint {
-            JoinConstraint::None => (Vec::new(), both),
+            JoinConstraint::None if kind == JoinType::Inner || is_applied => (Vec::new(), both),
+            JoinConstraint::None => return Err(wrong(span, "this join needs ON or USING")),
             JoinConstraint::On(test) => {
                 (vec![self.over("ON", &both, |binder| binder.test(test, "ON"))?], both)
             }

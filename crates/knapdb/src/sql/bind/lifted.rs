@@ -10,13 +10,15 @@ use datafusion::sql::sqlparser::tokenizer::Span;
 use super::scope::Clause;
 use super::{Binder, wrong};
 use crate::Result;
-use crate::sql::build::{self, Definition, contains, has, has_subquery, named_as, references_in, type_of};
+use crate::sql::build::{self, Definition, Namer, contains, has_subquery, named_as, references_in, type_of};
 
 #[derive(Default)]
 pub(super) struct Lifted {
     pub(super) aggregates: Vec<Definition>,
     pub(super) windows: Vec<Definition>,
     pub(super) unnests: Vec<Definition>,
+    /// A reference for each use of an unnest that is not inside another.
+    outermost: Vec<Expr>,
 }
 
 fn is_among(reference: &Expr, definitions: &[Definition]) -> bool {
@@ -32,6 +34,30 @@ impl Lifted {
         [&self.aggregates, &self.windows, &self.unnests]
             .into_iter()
             .any(|definitions| is_among(reference, definitions))
+    }
+
+    /// Gives each unnest its own copies of those inside it. All that are equally far from the outside are
+    /// then read side by side.
+    pub(super) fn part_unnests(&mut self, namer: &Namer) -> Result<()> {
+        let all = std::mem::take(&mut self.unnests);
+        let mut pending: Vec<_> =
+            all.iter().filter(|unnest| self.outermost.contains(&unnest.reference)).cloned().collect();
+        pending.reverse();
+        while let Some(Definition { mut value, reference }) = pending.pop() {
+            for inner in
+                all.iter().filter(|inner| uses(&value, std::slice::from_ref(inner))).collect::<Vec<_>>()
+            {
+                let copy = namer.define("item", inner.value.clone())?;
+                value = build::substituted(
+                    value,
+                    std::slice::from_ref(&inner.reference),
+                    std::slice::from_ref(&copy.reference),
+                )?;
+                pending.push(copy);
+            }
+            self.unnests.push(Definition { value, reference });
+        }
+        Ok(())
     }
 
     /// Fails if `expr` has, through an alias, what `clause` is worked out before.
@@ -107,11 +133,26 @@ impl Binder<'_> {
             }
             _ => (&mut lifted.unnests, "item", type_of(&call)?),
         };
-        if let Some(known) = definitions.iter().find(|known| known.value == call && !call.is_volatile()) {
-            return Ok(known.reference.clone());
+        let (known, is_unnest) = (
+            definitions.iter().find(|known| known.value == call && !call.is_volatile()),
+            matches!(call, Expr::Unnest(_)),
+        );
+        let reference = match known {
+            Some(known) => known.reference.clone(),
+            None => {
+                let reference = build::reference(Column::from_name(self.namer.name(hint)), of);
+                definitions.push(Definition { value: call, reference: reference.clone() });
+                reference
+            }
+        };
+        if is_unnest {
+            for inner in &used {
+                if let Some(at) = lifted.outermost.iter().rposition(|known| known == inner) {
+                    lifted.outermost.remove(at);
+                }
+            }
+            lifted.outermost.push(reference.clone());
         }
-        let reference = build::reference(Column::from_name(self.namer.name(hint)), of);
-        definitions.push(Definition { value: call, reference: reference.clone() });
         Ok(reference)
     }
 
@@ -159,26 +200,23 @@ impl Binder<'_> {
         Ok(plan)
     }
 
-    /// Lists that do not come from each other are read side by side.
-    pub(super) fn with_unnests(
-        &self,
-        mut plan: LogicalPlan,
-        mut unnests: Vec<Definition>,
-    ) -> Result<LogicalPlan> {
-        while !unnests.is_empty() {
-            let (ready, waiting): (Vec<_>, Vec<_>) =
-                unnests.iter().cloned().partition(|unnest| !uses(&unnest.value, &unnests));
-            let (mut lists, mut nulls) = (Vec::new(), NullHandling::Drop);
-            for Definition { value, reference } in &ready {
-                if let Expr::Unnest(unnest) = value {
-                    lists.push(named_as((*unnest.expr).clone(), reference));
-                    nulls = if unnest.outer { NullHandling::PreserveAndExpandEmpty } else { nulls };
-                }
-            }
-            let items: Vec<_> = ready.into_iter().map(|unnest| unnest.reference).collect();
-            (plan, unnests) = (build::unnest(build::extend(plan, lists)?, &items, nulls)?, waiting);
-            debug_assert!(items.iter().all(|item| has(&plan, item)));
+    /// The outermost come last, and are read side by side.
+    pub(super) fn with_unnests(&self, plan: LogicalPlan, unnests: Vec<Definition>) -> Result<LogicalPlan> {
+        if unnests.is_empty() {
+            return Ok(plan);
         }
-        Ok(plan)
+        let is_inner = |unnest: &Definition| {
+            unnests.iter().any(|other| uses(&other.value, std::slice::from_ref(unnest)))
+        };
+        let (inner, outermost): (Vec<_>, Vec<_>) = unnests.iter().cloned().partition(is_inner);
+        let (mut lists, mut items, mut nulls) = (Vec::new(), Vec::new(), NullHandling::Drop);
+        for Definition { value, reference } in outermost {
+            if let Expr::Unnest(unnest) = value {
+                nulls = if unnest.outer { NullHandling::PreserveAndExpandEmpty } else { nulls };
+                lists.push(named_as(*unnest.expr, &reference));
+                items.push(reference);
+            }
+        }
+        Ok(build::unnest(build::extend(self.with_unnests(plan, inner)?, lists)?, &items, nulls)?)
     }
 }

@@ -141,7 +141,7 @@ impl<'a> Binder<'a> {
                 self.catalog.spool(super::build::project(plan, renamed)?),
             )?)
         };
-        Ok(work(&Unnester::new(&self.namer, &spool))?)
+        Ok(work(&Unnester::new(&self.namer, &spool, self.state.config_options()))?)
     }
 
     /// `plan` as it is run.

@@ -143,8 +143,11 @@ impl Binder<'_> {
             return Err(wrong(span, "the unnest of a struct must be a whole result"));
         }
 
+        level.lifted.part_unnests(&self.namer)?;
         let mut plan = build::filter(input.plan, parts.filter.take())?;
         if parts.grouping.is_written() || parts.having.is_some() || !level.lifted.aggregates.is_empty() {
+            let used: Vec<_> = parts.late().flat_map(|expr| references_in(expr)).collect();
+            parts.grouping.add_dependents(&plan, &used);
             let grouped;
             (plan, grouped) = self.grouped(plan, std::mem::take(&mut parts.grouping), &mut level, span)?;
             let calls = level.lifted.windows.iter_mut().chain(&mut level.lifted.unnests);
@@ -218,6 +221,9 @@ impl Binder<'_> {
         let (having, qualify) = (test(self, Clause::Having, having)?, test(self, Clause::Qualify, qualify)?);
         self.level().clause = Clause::OrderBy;
         let distinct_on = match distinct {
+            Some(Distinct::On(none)) if none.is_empty() => {
+                return Err(wrong(span, "DISTINCT ON needs a key"));
+            }
             Some(Distinct::On(keys)) => {
                 keys.into_iter().map(|key| self.key(key, &results)).collect::<Result<_>>()?
             }

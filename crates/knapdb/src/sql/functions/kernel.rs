@@ -13,6 +13,9 @@ use datafusion::logical_expr::{
 
 static SIGNATURE: LazyLock<Signature> = LazyLock::new(|| Signature::variadic_any(Volatility::Immutable));
 
+/// The one kernel that makes a value of a NULL.
+pub(super) const ROW_KEY_NAME: &str = "row_key";
+
 /// Its result is NULL only where an argument is.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Kernel {
@@ -108,6 +111,10 @@ impl ScalarUDFImpl for Kernel {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        // The optimizer tries a join's test on a NULL that has no type.
+        if self.name != ROW_KEY_NAME && args.args.iter().any(|value| value.data_type().is_null()) {
+            return ScalarValue::try_from(args.return_type()).map(ColumnarValue::Scalar);
+        }
         let is_constant = args.args.iter().all(|value| matches!(value, ColumnarValue::Scalar(_)));
         let rows = if is_constant { 1 } else { args.number_rows };
         let result = (self.run)(&Arguments { values: &args.args, rows })?;

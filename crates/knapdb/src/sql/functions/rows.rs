@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, exec_err};
 
-use super::kernel::{Arguments, Kernel};
+use super::kernel::{Arguments, Kernel, ROW_KEY_NAME};
 
 /// A subquery's value, given how many rows it had.
 pub(crate) const ONLY_ROW: Kernel = Kernel { name: "only_row", returns: DataType::clone, run: only_row };
@@ -17,7 +17,7 @@ pub(crate) const OR_NULL: Kernel =
     Kernel { name: "or_null", returns: DataType::clone, run: |arguments| arguments.array(0) };
 /// Bytes that are never NULL, and are equal where the values are not distinct.
 pub(crate) const ROW_KEY: Kernel =
-    Kernel { name: "row_key", returns: |_| DataType::BinaryView, run: row_key };
+    Kernel { name: ROW_KEY_NAME, returns: |_| DataType::BinaryView, run: row_key };
 pub(super) const ALL: [Kernel; 3] = [ONLY_ROW, OR_NULL, ROW_KEY];
 
 fn only_row(arguments: &Arguments) -> Result<ArrayRef> {

@@ -6,6 +6,7 @@ mod join_keys;
 mod lists;
 mod lossy_casts;
 pub(crate) mod ordered_cast;
+mod totals;
 
 use std::sync::Arc;
 
@@ -33,7 +34,11 @@ pub(crate) fn optimizer_rules() -> Vec<Rule> {
         match rule.name() {
             "simplify_expressions" => rules.push(Arc::new(lists::ShieldLists) as Rule),
             "extract_equijoin_predicate" => rules.push(Arc::new(join_keys::NullsAsKeys)),
-            "push_down_filter" => rules.push(Arc::new(constants_last::ConstantsLast)),
+            "push_down_filter" => {
+                rules.push(Arc::new(constants_last::ConstantsLast));
+                rules.push(Arc::new(totals::PushFiltersButNotUnderTotals::default()));
+                continue;
+            }
             _ => {}
         }
         rules.push(rule);

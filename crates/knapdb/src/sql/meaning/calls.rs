@@ -39,8 +39,8 @@ const WITHOUT_NEW_NANS: [&str; 17] = [
     "random",
 ];
 /// They read a clock.
-const CALENDAR: [&str; 8] =
-    ["concat", "concat_ws", "date_part", "date_trunc", "to_char", "to_date", "to_local_time", "to_time"];
+const CALENDAR: [&str; 7] =
+    ["concat", "concat_ws", "date_part", "date_trunc", "to_char", "to_date", "to_time"];
 /// The sum of up to ten billion decimals of so many digits fits 128 bits.
 const MAX_AVERAGED_DIGITS: u8 = 28;
 
@@ -78,7 +78,9 @@ impl Meaning {
                 let value = args.swap_remove(0);
                 return Ok(choice([(is_equal, null(&type_of(&value)?)?)], Some(value)));
             }
-            ("to_char", [_, template]) => *template = STRFTIME.call([std::mem::take(template)]),
+            ("to_char", [time, template]) if !matches!(value_type(time)?, DataType::Duration(_)) => {
+                *template = STRFTIME.call([std::mem::take(template)])
+            }
             ("date_part", [_, span]) if matches!(value_type(span)?, DataType::Duration(_)) => {
                 *span = self.cast(std::mem::take(span), &INTERVAL)?
             }

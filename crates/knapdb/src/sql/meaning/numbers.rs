@@ -30,6 +30,12 @@ impl Meaning {
         let fitted = |expr: Expr| if is_long(&expr) { tightened(expr) } else { expr };
         let sign = match op {
             _ if of.is_floating() => return Ok(ONE_NAN.call([fitted(expr)])),
+            // DataFusion makes decimals of a signed and an unsigned BIGINT.
+            Operator::Divide if of.is_decimal() && types.iter().all(DataType::is_integer) => {
+                let Expr::BinaryExpr(BinaryExpr { left, right, .. }) = expr else { return Ok(expr) };
+                let (whole, rest) = (type_of(&left)?, (*left).clone() % (*right).clone());
+                return plain_cast(self.coerced(self.coerced(*left - rest)? / *right)?, &whole);
+            }
             Operator::Divide | Operator::Modulo if !of.is_decimal() => return Ok(expr),
             _ if is_within_type(&expr, &of) => return Ok(expr),
             _ if matches!(of, DataType::Decimal128(DECIMAL128_MAX_PRECISION, _)) => {

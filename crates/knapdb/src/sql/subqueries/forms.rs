@@ -178,12 +178,12 @@ impl Unnester<'_> {
     }
 
     /// DataFusion works such a subquery out once, before all else.
-    fn is_left_to_datafusion(plan: &LogicalPlan) -> bool {
-        outer_references(plan).is_empty() && !reads_recursion(plan)
+    fn is_left_to_datafusion(&self, plan: &LogicalPlan) -> bool {
+        self.leaves_values && outer_references(plan).is_empty() && !reads_recursion(plan)
     }
 
     fn only_value(&self, outer: LogicalPlan, plan: &LogicalPlan) -> Result<Valued> {
-        if Self::is_left_to_datafusion(plan) {
+        if self.is_left_to_datafusion(plan) {
             let start = Location { line: 1, column: 1 };
             let done = Subquery {
                 spans: Spans(vec![Span::new(start, start)]),
@@ -213,7 +213,7 @@ impl Unnester<'_> {
     }
 
     fn any_row(&self, outer: LogicalPlan, plan: &LogicalPlan) -> Result<Valued> {
-        if Self::is_left_to_datafusion(plan) {
+        if self.is_left_to_datafusion(plan) {
             let count = self.namer.define("count", count_rows())?;
             let counted = build::aggregate(Cut::first(1).of_all(plan.clone()), [], [count.aliased()])?;
             let (outer, count) = self.only_value(outer, &counted)?;

@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, not_impl_err};
+use datafusion::config::ConfigOptions;
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::split_conjunction_owned;
@@ -32,6 +33,8 @@ pub(super) type Spooler<'a> = &'a dyn Fn(LogicalPlan) -> Result<LogicalPlan>;
 pub(super) struct Unnester<'a> {
     namer: &'a Namer,
     spool: Spooler<'a>,
+    /// Whether DataFusion is set to work out a subquery that stands for one value.
+    leaves_values: bool,
     steps: Cell<usize>,
 }
 
@@ -42,8 +45,9 @@ struct Matched {
 }
 
 impl<'a> Unnester<'a> {
-    pub(super) fn new(namer: &'a Namer, spool: Spooler<'a>) -> Self {
-        Self { namer, spool, steps: Cell::new(0) }
+    pub(super) fn new(namer: &'a Namer, spool: Spooler<'a>, options: &ConfigOptions) -> Self {
+        let leaves_values = options.optimizer.enable_physical_uncorrelated_scalar_subquery;
+        Self { namer, spool, leaves_values, steps: Cell::new(0) }
     }
 
     /// `plan` must refer to nothing outside it.

@@ -122,10 +122,14 @@ impl Tokens {
     }
 
     pub(crate) fn parse(&self) -> Result<Statement> {
-        let builder =
-            DFParserBuilder::new(super::read_file::as_table_names(&self.all)?).with_dialect(&*self.dialect);
+        let parse = |tokens| {
+            let builder = DFParserBuilder::new(tokens).with_dialect(&*self.dialect);
+            builder.with_recursion_limit(self.recursion_limit).build()?.parse_statements()
+        };
+        let tokens = super::read_file::as_table_names(&self.all)?;
+        let marked = super::nested_queries::marked(&tokens);
         let mut statements =
-            builder.with_recursion_limit(self.recursion_limit).build()?.parse_statements()?;
+            parse(tokens).or_else(|error| marked.and_then(|tokens| parse(tokens).ok()).ok_or(error))?;
         match (statements.pop_front(), statements.len()) {
             (Some(statement), 0) => Ok(statement),
             (Some(_), more) => {
