@@ -10,7 +10,6 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -20,6 +19,7 @@ use knapdb_store::Indexer;
 
 use super::exec::JoinExec;
 use super::{Input, Spec};
+use crate::sql::guards;
 
 /// With fewer rows than this on both sides, DataFusion's join is as fast.
 const MIN_ROWS: usize = 1 << 16;
@@ -35,12 +35,12 @@ pub(crate) struct UseKnapJoins {
 }
 
 impl UseKnapJoins {
-    /// DataFusion's rules, with this one after the sides are chosen and before they are repartitioned.
+    /// DataFusion's rules and their guards, with this one after the sides are chosen and before they are repartitioned.
     pub(crate) fn among_stock_rules(
         algorithm: Choice,
         indexer: &Arc<Indexer>,
     ) -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
-        let mut rules = PhysicalOptimizer::new().rules;
+        let mut rules = guards::operator_rules();
         let place =
             rules.iter().position(|rule| rule.name() == "join_selection").map_or(0, |place| place + 1);
         rules.insert(place, Arc::new(Self { algorithm, indexer: Arc::clone(indexer) }));

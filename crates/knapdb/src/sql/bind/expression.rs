@@ -109,6 +109,17 @@ fn is_sum_of_literals(expr: &ast::Expr) -> bool {
     matches!(expr, ast::Expr::BinaryOp { left, right, .. } if is_literal(right) && (is_literal(left) || is_sum_of_literals(left)))
 }
 
+/// Whether `node` would make a decimal of a signed and an unsigned operand.
+fn mixes_numbers(node: &ast::Expr) -> bool {
+    use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
+    const CHOICES: [&str; 7] = ["coalesce", "greatest", "ifnull", "least", "nullif", "nvl", "nvl2"];
+    match node {
+        ast::Expr::Function(call) => CHOICES.contains(&&*call.name.to_string().to_lowercase()),
+        ast::Expr::BinaryOp { op, .. } => matches!(op, Plus | Minus | Multiply | Divide | Modulo),
+        _ => matches!(node, ast::Expr::Case { .. }),
+    }
+}
+
 /// Binds the operands of a node. In the body of a lambda it binds only the names that are not parameters.
 struct BindOperands<'a, 'b> {
     binder: &'a mut Binder<'b>,
@@ -295,7 +306,22 @@ impl Binder<'_> {
             false => error.reworded(|message| operands.named_in(message)).at(position(span)),
         };
         let (value, name) = self.planned_node(&node, &operands).map_err(explain)?;
-        let is_ranking = matches!(&value, Expr::WindowFunction(call) if call.params.args.iter().all(|argument| argument.as_literal().is_some()));
+        let unsigned = operands
+            .0
+            .iter()
+            .filter(|operand| type_of(&operand.value).is_ok_and(|of| of.is_unsigned_integer()));
+        let is_ranking = match &value {
+            Expr::WindowFunction(call)
+                if call.params.args.iter().all(|argument| argument.as_literal().is_some()) =>
+            {
+                true
+            }
+            Expr::WindowFunction(_) | Expr::AggregateFunction(_) => {
+                unsigned.map(|operand| operand.origin == Origin::Ranking).reduce(|all, one| all && one)
+                    == Some(true)
+            }
+            _ => false,
+        };
         Ok(Bound {
             origin: if is_ranking { Origin::Ranking } else { Origin::Other },
             ..Bound::new(self.lift(value, span)?, name, span)
@@ -304,17 +330,12 @@ impl Binder<'_> {
 
     /// Gives operands the types that their origins call for in `node`.
     fn retype(&self, node: &ast::Expr, operands: &mut [Bound]) -> Result<()> {
-        use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
         for operand in operands {
             let of = match (node, &operand.origin, type_of(&operand.value)?) {
                 (ast::Expr::UnaryOp { op: UnaryOperator::Minus, .. }, _, of) if of.is_unsigned_integer() => {
                     DataType::Int64
                 }
-                (
-                    ast::Expr::BinaryOp { op: Plus | Minus | Multiply | Divide | Modulo, .. },
-                    Origin::Ranking,
-                    DataType::UInt64,
-                ) => DataType::Int64,
+                (_, Origin::Ranking, DataType::UInt64) if mixes_numbers(node) => DataType::Int64,
                 (ast::Expr::Function(call), Origin::InZone(zone), DataType::Timestamp(unit, Some(_)))
                     if call.name.to_string().eq_ignore_ascii_case("to_local_time") =>
                 {

@@ -40,8 +40,14 @@ impl Grouping {
         self.sets.is_some()
     }
 
-    /// Makes keys of those of `used` that the keys settle, as when one is a subquery's `row_number()`.
-    pub(super) fn add_dependents(&mut self, input: &LogicalPlan, used: &[Expr]) {
+    /// Makes keys of the other columns in `late` that the keys settle, as when one is a subquery's `row_number()`.
+    pub(super) fn add_dependents(&mut self, input: &LogicalPlan, late: Vec<Expr>) -> Result<()> {
+        let mut used = Vec::new();
+        for expr in late {
+            used.extend(references_in(&replaced(expr, &|part| {
+                self.keys.contains(part).then(Expr::default)
+            })?));
+        }
         let names: Vec<_> = self.keys.iter().filter_map(build::referred).map(Column::flat_name).collect();
         let (places, columns) =
             (get_target_functional_dependencies(input.schema(), &names), references(input));
@@ -53,6 +59,7 @@ impl Grouping {
                 .filter(|column| used.contains(column));
             settled.for_each(|column| _ = self.place(column.clone()));
         }
+        Ok(())
     }
 
     fn place(&mut self, key: Expr) -> usize {

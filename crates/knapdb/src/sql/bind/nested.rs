@@ -76,11 +76,13 @@ impl Binder<'_> {
         match expr {
             Sql::Subquery(query) => {
                 let (Relation { plan, columns }, span) = self.subquery(*query, Some(1))?;
-                Ok(Bound::new(
+                let mut only = Bound::new(
                     scalar(build::project(plan, [columns[0].value.clone()])?)?,
                     &columns[0].name,
                     span,
-                ))
+                );
+                only.origin = columns[0].origin.clone();
+                Ok(only)
             }
             Sql::Exists { subquery, negated } => {
                 let (rows, span) = self.subquery(*subquery, None)?;

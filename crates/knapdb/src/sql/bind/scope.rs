@@ -36,7 +36,7 @@ pub(super) struct Named {
 pub(super) enum Origin {
     /// `AT TIME ZONE`. As a result of the statement, it is shown in this zone.
     InZone(Arc<str>),
-    /// A function such as `row_number`. It is unsigned as a result, and a BIGINT in arithmetic.
+    /// A function such as `row_number`. It is unsigned as a result, and a BIGINT among other numbers.
     Ranking,
     Other,
 }

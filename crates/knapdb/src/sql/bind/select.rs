@@ -146,8 +146,8 @@ impl Binder<'_> {
         level.lifted.part_unnests(&self.namer)?;
         let mut plan = build::filter(input.plan, parts.filter.take())?;
         if parts.grouping.is_written() || parts.having.is_some() || !level.lifted.aggregates.is_empty() {
-            let used: Vec<_> = parts.late().flat_map(|expr| references_in(expr)).collect();
-            parts.grouping.add_dependents(&plan, &used);
+            let late = parts.late().map(|expr| expr.clone()).collect();
+            parts.grouping.add_dependents(&plan, late)?;
             let grouped;
             (plan, grouped) = self.grouped(plan, std::mem::take(&mut parts.grouping), &mut level, span)?;
             let calls = level.lifted.windows.iter_mut().chain(&mut level.lifted.unnests);

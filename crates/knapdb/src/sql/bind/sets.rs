@@ -74,12 +74,19 @@ impl Binder<'_> {
         let mut columns = sides[0].columns.clone();
         let mut rows = vec![Vec::new(); sides.len()];
         for (at, column) in columns.iter_mut().enumerate() {
-            let values = sides.iter().map(|side| side.columns[at].value.clone()).collect();
+            let is_mixed = sides.iter().any(|side| side.columns[at].origin != column.origin);
+            let value = |own: &Named| match own.origin {
+                Origin::Ranking if is_mixed && build::type_of(&own.value)? == DataType::UInt64 => {
+                    self.meaning.cast(own.value.clone(), &DataType::Int64)
+                }
+                _ => Ok(own.value.clone()),
+            };
+            let values = sides.iter().map(|side| value(&side.columns[at])).collect::<Result<_, _>>()?;
             let values = self
                 .meaning
                 .alike(values, type_union_coercion)
                 .map_err(|error| Error::from(error).at(position(span)))?;
-            if sides.iter().any(|side| side.columns[at].origin != column.origin) {
+            if is_mixed {
                 column.origin = Origin::Other;
             }
             column.value = self.namer.define(&column.name, values[0].clone())?.reference;

@@ -31,7 +31,12 @@ pub(crate) fn scalars() -> Vec<Arc<ScalarUDF>> {
         &templates::ALL,
         &zones::ALL,
     ];
-    kernels.concat().into_iter().map(Kernel::udf).chain([Arc::clone(&shield::SHIELD)]).collect()
+    kernels
+        .concat()
+        .into_iter()
+        .map(Kernel::udf)
+        .chain([&*shield::SHIELD, &*shield::OPAQUE].map(Arc::clone))
+        .collect()
 }
 
 /// As [`scalars`]. `stock` are DataFusion's aggregates, which get a form for windows.

@@ -1,8 +1,10 @@
-//! Aggregates over a window whose start moves.
+//! Aggregates over a window.
 //!
 //! DataFusion subtracts the rows that leave, so a large float spoils every later sum, and many
-//! aggregates cannot subtract at all. Nothing is subtracted here. The frame is two stacks: the newer
+//! aggregates cannot subtract at all. Those keep no running total here. The frame is two stacks: the newer
 //! rows have one total, and each older row has the total from itself to the last of the older ones.
+//!
+//! Unlike DataFusion's own, none of these claims that its results rise or fall, which with NULLs they do not.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,7 +17,7 @@ use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Sign
 use datafusion::physical_expr::PhysicalExpr;
 
 /// The starts of the names of those whose state is small, and whose rows may come in any order.
-const MERGEABLE: [&str; 9] = ["var", "stddev", "covar", "corr", "regr_", "bool_", "bit_", "min", "max"];
+const MERGEABLE: [&str; 7] = ["var", "stddev", "covar", "corr", "regr_", "bool_", "bit_"];
 
 pub(crate) fn sliding(stock: &Arc<AggregateUDF>) -> Arc<AggregateUDF> {
     Arc::new(Sliding { name: format!("sliding_{}", stock.name()), stock: Arc::clone(stock) }.into())
@@ -48,6 +50,10 @@ impl AggregateUDFImpl for Sliding {
         self.stock.return_field(arg_fields)
     }
 
+    fn is_nullable(&self) -> bool {
+        self.stock.is_nullable()
+    }
+
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
         self.stock.state_fields(args)
     }
@@ -64,6 +70,10 @@ impl AggregateUDFImpl for Sliding {
         let name = self.stock.name();
         if ["sum", "avg"].contains(&name) && *args.return_type() == DataType::Float64 && !args.is_distinct {
             return Ok(Box::new(Framed(FloatSum { is_mean: name == "avg", ..FloatSum::default() })));
+        }
+        // These subtract exactly.
+        if ["sum", "avg", "count", "min", "max"].contains(&name) && !args.is_distinct {
+            return self.stock.create_sliding_accumulator(args);
         }
         let is_mergeable = MERGEABLE.iter().any(|start| name.starts_with(start)) && !args.is_distinct;
         let maker = Maker {

@@ -1,7 +1,4 @@
-//! Turns `IS NOT DISTINCT FROM` between the sides of a join into an equality of keys that are never NULL.
-//!
-//! DataFusion marks the whole join as one where NULLs match, and later rules add plain equalities to
-//! it or drop the mark. Beside a plain equality, it does not use the comparison as a key at all.
+//! The keys of joins.
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
@@ -13,7 +10,12 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::sql::functions::ordered::ORDERED;
 use crate::sql::functions::rows::ROW_KEY;
+use crate::sql::functions::shield::unshielded;
 
+/// Turns `IS NOT DISTINCT FROM` between the sides of a join into an equality of keys that are never NULL.
+///
+/// DataFusion marks the whole join as one where NULLs match, and later rules add plain equalities to
+/// it or drop the mark. Beside a plain equality, it does not use the comparison as a key at all.
 #[derive(Debug)]
 pub(super) struct NullsAsKeys;
 
@@ -55,5 +57,35 @@ impl OptimizerRule for NullsAsKeys {
         let terms = join.filter.take().into_iter().flat_map(split_conjunction_owned).map(rewrite);
         join.filter = conjunction(terms.collect::<Result<Vec<_>>>()?);
         Ok(Transformed::yes(LogicalPlan::Join(join)))
+    }
+}
+
+/// Leaves a key of floats one zero, since DataFusion's join tells the two apart. It also takes off a cast's
+/// shield: a key is compared with no constant, and gets a name of its own only if the cast is seen.
+#[derive(Debug)]
+pub(super) struct PlainKeys;
+
+impl OptimizerRule for PlainKeys {
+    fn name(&self) -> &str {
+        "knapdb_plain_join_keys"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::TopDown)
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, _config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let LogicalPlan::Join(mut join) = plan else { return Ok(Transformed::no(plan)) };
+        let mut has_changed = false;
+        for (key, side) in
+            join.on.iter_mut().flat_map(|(left, right)| [(left, &join.left), (right, &join.right)])
+        {
+            let mut plain = unshielded(key).clone();
+            if plain.get_type(side.schema())?.is_floating() && ORDERED.operand_of(&plain).is_none() {
+                plain = ORDERED.call([plain]);
+            }
+            has_changed |= std::mem::replace(key, plain) != *key;
+        }
+        Ok(Transformed::new_transformed(LogicalPlan::Join(join), has_changed))
     }
 }

@@ -10,10 +10,10 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlan, TryCast};
-use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::AnalyzerRule;
 
 use super::ordered_cast::OrderedCast;
-use crate::sql::functions::shield::{SHIELD, unshielded};
+use crate::sql::functions::shield::SHIELD;
 
 #[derive(Debug)]
 pub(super) struct ShieldLossyCasts;
@@ -33,32 +33,6 @@ impl AnalyzerRule for ShieldLossyCasts {
             node.map_expressions(|expr| expr.transform_up(shield))
         };
         plan.transform_up_with_subqueries(shield_node).data()
-    }
-}
-
-/// A join's key is compared with no constant, and DataFusion gives it a name of its own only if it
-/// sees the cast.
-#[derive(Debug)]
-pub(super) struct UnshieldJoinKeys;
-
-impl OptimizerRule for UnshieldJoinKeys {
-    fn name(&self) -> &str {
-        "knapdb_unshield_join_keys"
-    }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        Some(ApplyOrder::TopDown)
-    }
-
-    fn rewrite(&self, plan: LogicalPlan, _config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let LogicalPlan::Join(mut join) = plan else { return Ok(Transformed::no(plan)) };
-        let mut has_changed = false;
-        for key in
-            join.on.iter_mut().flat_map(|(left, right)| [left, right]).filter(|key| unshielded(key) != &**key)
-        {
-            (*key, has_changed) = (unshielded(key).clone(), true);
-        }
-        Ok(Transformed::new_transformed(LogicalPlan::Join(join), has_changed))
     }
 }
 

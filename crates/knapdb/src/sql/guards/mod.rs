@@ -1,6 +1,9 @@
 //! Rules that keep DataFusion's optimizer from changing an answer.
 
 mod constants_last;
+mod dependencies;
+mod equivalences;
+mod filters_by_name;
 mod grouped_extremes;
 mod join_keys;
 mod lists;
@@ -11,7 +14,10 @@ mod totals;
 use std::sync::Arc;
 
 use datafusion::optimizer::{AnalyzerRule, Optimizer, OptimizerRule};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 
+type OperatorRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
 /// DataFusion's rules for subqueries. None is left for them but those that stand for one value and
@@ -34,6 +40,9 @@ pub(crate) fn optimizer_rules() -> Vec<Rule> {
         match rule.name() {
             "simplify_expressions" => rules.push(Arc::new(lists::ShieldLists) as Rule),
             "extract_equijoin_predicate" => rules.push(Arc::new(join_keys::NullsAsKeys)),
+            "eliminate_join" | "eliminate_duplicated_expr" | "optimize_projections" => {
+                rules.push(Arc::new(dependencies::ForgetDependencies))
+            }
             "push_down_filter" => {
                 rules.push(Arc::new(constants_last::ConstantsLast));
                 rules.push(Arc::new(totals::PushFiltersButNotUnderTotals::default()));
@@ -43,7 +52,7 @@ pub(crate) fn optimizer_rules() -> Vec<Rule> {
         }
         rules.push(rule);
     }
-    rules.push(Arc::new(lossy_casts::UnshieldJoinKeys));
+    rules.push(Arc::new(join_keys::PlainKeys));
     rules
 }
 
@@ -52,7 +61,21 @@ pub(crate) fn last_rule() -> Rule {
     Arc::new(grouped_extremes::OrderFloatExtremes)
 }
 
+/// DataFusion's own rules for operators, with the guards in their places.
+pub(crate) fn operator_rules() -> Vec<OperatorRule> {
+    let guarded = |rule: OperatorRule| match rule.name() {
+        "FilterPushdown" | "FilterPushdown(Post)" => {
+            vec![Arc::new(filters_by_name::AlongChains(rule)) as OperatorRule]
+        }
+        "EnsureRequirements" => vec![Arc::new(equivalences::HideEquivalences), rule],
+        _ => vec![rule],
+    };
+    PhysicalOptimizer::new().rules.into_iter().flat_map(guarded).collect()
+}
+
 #[test]
 fn each_name_is_that_of_a_rule() {
-    assert_eq!(optimizer_rules().len(), Optimizer::new().rules.len() - UNUSED.len() + 4);
+    assert_eq!(optimizer_rules().len(), Optimizer::new().rules.len() - UNUSED.len() + 7);
+    let rules = format!("{:?}", operator_rules());
+    assert_eq!(["AlongChains", "HideEquivalences"].map(|guard| rules.matches(guard).count()), [2, 1]);
 }

@@ -2,12 +2,17 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DECIMAL256_MAX_PRECISION, DataType, TimeUnit};
+use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION, DataType, TimeUnit};
 use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::expr::{AggregateFunction, ScalarFunction, WindowFunction};
-use datafusion::logical_expr::{AggregateUDF, Expr, Operator, SortExpr, WindowFunctionDefinition};
+use datafusion::logical_expr::expr::{
+    AggregateFunction, ScalarFunction, WindowFunction, WindowFunctionParams,
+};
+use datafusion::logical_expr::{
+    AggregateUDF, Expr, Operator, SortExpr, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition,
+};
 
 use super::casts::plain_cast;
+use super::time::is_point;
 use super::{Meaning, is_interval, sort_key, value_type};
 use crate::sql::build::{choice, null, type_of};
 use crate::sql::functions::intervals::{INTERVAL, PACKED, UNPACKED};
@@ -54,6 +59,41 @@ fn with_one_nan(call: Expr, name: &str) -> Result<Expr> {
 
 fn with_sort_keys(keys: Vec<SortExpr>) -> Result<Vec<SortExpr>> {
     keys.into_iter().map(|key| Ok(SortExpr { expr: sort_key(key.expr)?, ..key })).collect()
+}
+
+/// DataFusion adds the offset of a `RANGE` in the key's own type, where it may overflow, and finds peers
+/// only in the types that can have one.
+fn fit_range(
+    WindowFunctionParams { order_by, window_frame: frame, .. }: &mut WindowFunctionParams,
+) -> Result<()> {
+    let Some(key) = order_by.first_mut().filter(|_| frame.units == WindowFrameUnits::Range) else {
+        return Ok(());
+    };
+    let of = value_type(&key.expr)?;
+    let offsets: Vec<_> = [&frame.start_bound, &frame.end_bound]
+        .into_iter()
+        .filter_map(|bound| match bound {
+            WindowFrameBound::Preceding(offset) | WindowFrameBound::Following(offset)
+                if !offset.is_null() =>
+            {
+                Some(offset.to_string())
+            }
+            _ => None,
+        })
+        .collect();
+    if offsets.is_empty() {
+        if !(of.is_numeric() || of.is_string() || is_point(&of)) {
+            frame.units = WindowFrameUnits::Groups;
+        }
+    } else if of.is_integer() && offsets.iter().all(|offset| offset.parse::<u64>().is_ok()) {
+        let wide = if of.primitive_width() < Some(8) {
+            DataType::Int64
+        } else {
+            DataType::Decimal128(DECIMAL128_MAX_PRECISION, 0)
+        };
+        key.expr = plain_cast(std::mem::take(&mut key.expr), &wide)?;
+    }
+    Ok(())
 }
 
 impl Meaning {
@@ -114,6 +154,7 @@ impl Meaning {
         let params = &mut call.params;
         params.partition_by = params.partition_by.drain(..).map(sort_key).collect::<Result<_>>()?;
         params.order_by = with_sort_keys(std::mem::take(&mut params.order_by))?;
+        fit_range(params)?;
         let WindowFunctionDefinition::AggregateUDF(func) = call.fun.clone() else {
             // The row itself is never skipped.
             let is_in_place =
@@ -125,15 +166,7 @@ impl Meaning {
         self.aggregation(&func, args, call.params.distinct, |args| {
             let mut call = call.clone();
             call.params.args = args;
-            // Even a frame that only grows may be turned round by the planner, and then shrinks.
-            let subtracts_exactly = match func.name() {
-                _ if call.params.distinct => false,
-                "sum" | "avg" => !type_of(&call.clone().into())?.is_floating(),
-                name => ["count", "min", "max"].contains(&name),
-            };
-            if !subtracts_exactly {
-                call.fun = WindowFunctionDefinition::AggregateUDF(sliding(&func));
-            }
+            call.fun = WindowFunctionDefinition::AggregateUDF(sliding(&func));
             self.coerced(call.into())
         })
     }

@@ -1,0 +1,120 @@
+//! Hides from an operator what it would wrongly pass on about its input.
+//!
+//! DataFusion holds that a constant is still one after an outer join or a grouping set has added NULLs, and
+//! that a join of two sorted inputs is sorted by the keys of both. It then leaves out a sort.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{JoinType, Result};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+
+use crate::sql::functions::shield::OPAQUE;
+
+type Operator = Arc<dyn ExecutionPlan>;
+
+#[derive(Debug)]
+pub(super) struct HideEquivalences;
+
+impl PhysicalOptimizerRule for HideEquivalences {
+    fn name(&self) -> &str {
+        "knapdb_hide_equivalences"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Operator, config: &ConfigOptions) -> Result<Operator> {
+        let guard = |node: Operator| {
+            let columns = misleading(&node);
+            if columns.iter().all(HashSet::is_empty) {
+                return Ok(Transformed::no(node));
+            }
+            let inputs = node
+                .children()
+                .into_iter()
+                .zip(&columns)
+                .map(|(input, columns)| hidden(input, columns, config));
+            let inputs = inputs.collect::<Result<_>>()?;
+            datafusion::physical_plan::replace_children_if_necessary(node, inputs).map(Transformed::yes)
+        };
+        plan.transform_up(guard).data()
+    }
+}
+
+/// For each input of `node`, the columns to hide.
+fn misleading(node: &Operator) -> Vec<HashSet<usize>> {
+    let inputs = node.children();
+    let all = |input: &Operator| (0..input.schema().fields().len()).collect();
+    if node.downcast_ref::<AggregateExec>().is_some_and(|groups| groups.group_expr().groups().len() > 1) {
+        return vec![if may_be_sorted(inputs[0]) { all(inputs[0]) } else { equated(inputs[0], true) }];
+    }
+    let Some(kind) = join_type(node) else { return Vec::new() };
+    let padded = |at: usize, by| match kind == by || kind == JoinType::Full {
+        true => equated(inputs[at], false),
+        false => HashSet::new(),
+    };
+    let (mut left, mut right) = (padded(0, JoinType::Right), padded(1, JoinType::Left));
+    if inputs.iter().all(|input| may_be_sorted(input)) {
+        // The side whose order would come second.
+        match node.maintains_input_order()[..] {
+            [false, true] => left = all(inputs[0]),
+            [true, false] => right = all(inputs[1]),
+            _ => {}
+        }
+    }
+    vec![left, right]
+}
+
+fn join_type(node: &Operator) -> Option<JoinType> {
+    (node.downcast_ref::<HashJoinExec>().map(|join| join.join_type))
+        .or_else(|| node.downcast_ref::<NestedLoopJoinExec>().map(|join| *join.join_type()))
+        .or_else(|| node.downcast_ref::<SortMergeJoinExec>().map(SortMergeJoinExec::join_type))
+}
+
+/// The sorts that windows need are not in the plan yet.
+fn may_be_sorted(plan: &Operator) -> bool {
+    plan.output_ordering().is_some()
+        || plan.required_input_ordering().iter().any(Option::is_some)
+        || plan.children().into_iter().any(may_be_sorted)
+}
+
+/// The columns known to equal a constant or an expression, or also those that only equal one another.
+fn equated(plan: &Operator, with_one_another: bool) -> HashSet<usize> {
+    let known = plan.equivalence_properties();
+    let is_unsafe = |member: &Arc<dyn PhysicalExpr>| {
+        with_one_another || !member.is::<Column>() || known.is_expr_constant(member).is_some()
+    };
+    let classes = known.eq_group().iter().filter(|class| class.iter().any(is_unsafe));
+    classes.flat_map(|class| class.iter().flat_map(collect_columns)).map(|column| column.index()).collect()
+}
+
+fn hidden(input: &Operator, columns: &HashSet<usize>, config: &ConfigOptions) -> Result<Operator> {
+    if columns.is_empty() {
+        return Ok(Arc::clone(input));
+    }
+    let (schema, config) = (input.schema(), Arc::new(config.clone()));
+    let opaque = |args| {
+        let call = ScalarFunctionExpr::try_new(Arc::clone(&OPAQUE), args, &schema, Arc::clone(&config))?;
+        Result::<Arc<dyn PhysicalExpr>>::Ok(Arc::new(call))
+    };
+    let mut values = Vec::new();
+    for (at, field) in schema.fields().iter().enumerate() {
+        let mut value: Arc<dyn PhysicalExpr> = Arc::new(Column::new(field.name(), at));
+        if columns.contains(&at) {
+            value = opaque(vec![value, opaque(Vec::new())?])?;
+        }
+        values.push((value, field.name().clone()));
+    }
+    Ok(Arc::new(ProjectionExec::try_new(values, Arc::clone(input))?))
+}
