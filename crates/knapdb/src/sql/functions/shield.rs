@@ -12,10 +12,10 @@ use datafusion::logical_expr::{
 pub(crate) static SHIELD: LazyLock<Arc<ScalarUDF>> =
     LazyLock::new(|| Arc::new(Shield(Signature::any(1, Volatility::Immutable)).into()));
 
-/// `opaque(x, opaque())` is `x`, and nothing that is known of `x` is known of it. A call whose arguments were
-/// all constant would count as constant.
+/// `opaque(x, n, opaque())` is `x`, and nothing that is known of `x` is known of it. The number tells equal
+/// columns apart, and the inner call keeps it from counting as a constant.
 pub(crate) static OPAQUE: LazyLock<Arc<ScalarUDF>> = LazyLock::new(|| {
-    let forms = vec![TypeSignature::Nullary, TypeSignature::Any(2)];
+    let forms = vec![TypeSignature::Nullary, TypeSignature::Any(3)];
     Arc::new(Opaque(Signature::one_of(forms, Volatility::Volatile)).into())
 });
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::expressions::{Column, lit};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -112,7 +112,7 @@ fn hidden(input: &Operator, columns: &HashSet<usize>, config: &ConfigOptions) ->
     for (at, field) in schema.fields().iter().enumerate() {
         let mut value: Arc<dyn PhysicalExpr> = Arc::new(Column::new(field.name(), at));
         if columns.contains(&at) {
-            value = opaque(vec![value, opaque(Vec::new())?])?;
+            value = opaque(vec![value, lit(at as u64), opaque(Vec::new())?])?;
         }
         values.push((value, field.name().clone()));
     }
