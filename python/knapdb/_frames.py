@@ -25,6 +25,10 @@ def arrow_stream(data: Any) -> tuple[object, bool]:
             return _of_pandas(data if data.ndim == 2 else data.to_frame())
         if _is_a(data, "polars", "LazyFrame"):
             data = data.collect()
+        if _is_a(data, "polars", "Series"):
+            data = data.struct.unnest() if _is_a(data.dtype, "polars", "Struct") else data.to_frame()
+        if _is_a(data, "pyarrow", "ChunkedArray") and _is_a(data.type, "pyarrow", "StructType"):
+            data = sys.modules["pyarrow"].table(data.flatten(), [field.name for field in data.type])
         if _is_a(data, "polars", "DataFrame"):
             data = _layouts.of_polars(data)
         if _is_a(data, "pyarrow", "Table", "RecordBatch", "RecordBatchReader"):

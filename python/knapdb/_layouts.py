@@ -40,18 +40,26 @@ def of_pyarrow(data: Any) -> Any:
     has no offsets."""
     import pyarrow
 
-    if not any(_nests_a_struct(field.type) for field in data.schema):
+    if not any(_nests_a_struct(_unpacked(field.type)) for field in data.schema):
         return data
     reader = pyarrow.RecordBatchReader.from_stream(data)
+    fields = [field.with_type(_unpacked(field.type)) for field in reader.schema]
+    schema = pyarrow.schema(fields, reader.schema.metadata)
 
-    def copied(batch: Any) -> Any:
-        columns = [
-            pyarrow.concat_arrays([array]) if _nests_a_struct(array.type) and _is_moved(array) else array
-            for array in batch.columns
-        ]
-        return pyarrow.RecordBatch.from_arrays(columns, schema=reader.schema)
+    def copied(array: Any) -> Any:
+        if _unpacked(array.type) != array.type:
+            return array.dictionary_decode()
+        return pyarrow.concat_arrays([array]) if _nests_a_struct(array.type) and _is_moved(array) else array
 
-    return pyarrow.RecordBatchReader.from_batches(reader.schema, [copied(batch) for batch in reader])
+    batches = [pyarrow.record_batch(list(map(copied, batch.columns)), schema=schema) for batch in reader]
+    return pyarrow.RecordBatchReader.from_batches(schema, batches)
+
+
+def _unpacked(kind: Any) -> Any:
+    """A copy of a dictionary would share its values, and their offsets."""
+    from pyarrow import types
+
+    return kind.value_type if types.is_dictionary(kind) and _nests_a_struct(kind.value_type) else kind
 
 
 def _nests_a_struct(kind: Any, is_within: bool = False) -> bool:

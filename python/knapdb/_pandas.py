@@ -12,7 +12,7 @@ from ._errors import DataError
 # Values of one family share a column. The first that a type belongs to counts.
 _FAMILIES = (bool, numbers.Number, str, bytes | bytearray, dt.date, dt.time, dt.timedelta, dict, Iterable)
 # What pandas calls a column of objects that needs no second look.
-_PLAIN = {"string", "bytes", "boolean", "empty", "integer", "floating", "decimal", "datetime", "time"}
+_PLAIN = {"string", "bytes", "boolean", "empty", "integer", "floating", "decimal", "time"}
 
 
 def named_columns(frame: Any) -> list[tuple[str, Any]]:
@@ -55,6 +55,10 @@ def _of_one_type(name: str, values: Any) -> Any:
     kinds = set(map(type, values[values.notna()]))
     if len({_family(kind) for kind in kinds}) > 1:
         return as_text(name, values)
+    if any(issubclass(kind, dt.date) for kind in kinds):
+        # PyArrow would take a time without a zone for one in UTC.
+        if len({getattr(time, "tzinfo", None) is None for time in values[values.notna()]}) > 1:
+            return as_text(name, values)
     if dt.date in kinds and len(kinds) > 1:
         # PyArrow would cut each time to its day.
         return _mapped(

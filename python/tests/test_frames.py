@@ -49,6 +49,10 @@ def test_a_table_made_by_a_query_takes_new_values_too(db):
         (["one", 2, pd.NA], ["one", "2", None]),
         ([1.5, True], ["1.5", "True"]),
         ([dt.datetime(2024, 1, 2), 5], ["2024-01-02 00:00:00", "5"]),
+        (
+            [dt.datetime(2024, 1, 2), dt.datetime(2024, 1, 2, tzinfo=dt.UTC)],
+            ["2024-01-02 00:00:00", "2024-01-02 00:00:00+00:00"],
+        ),
         ([[1], "x"], ["[1]", "x"]),
         ([[1], ["x"]], ["[1]", "['x']"]),
         ([1, 10**30], ["1", str(10**30)]),
@@ -119,6 +123,21 @@ def test_polars_values_of_no_type_load_at_any_depth(db, values):
         assert values_of(db) == frame["a"].to_list()
 
 
+def test_a_polars_series_is_a_column(db):
+    db.register("t", pl.Series("a", [None, None]))
+    assert values_of(db) == [None, None]
+    db.register("t", pl.Series([{"a": 1, "b": None}]))
+    assert db.sql("SELECT a, b FROM t").fetchall() == [(1, None)]
+
+
+def test_a_dictionary_of_numbers_is_treated_as_its_values(db):
+    values = pa.array([0.0, -0.0, 1e300, None])
+    db.register("t", pa.table({"a": values.dictionary_encode()}))
+    db.register("u", pa.table({"a": values}))
+    query = "SELECT rank() OVER (ORDER BY a), -a, TRY_CAST(a AS INT), a * 1e300 - a * 1e300 > 1 FROM {} ORDER BY 1"
+    assert db.sql(query.format("t")).fetchall() == db.sql(query.format("u")).fetchall()
+
+
 def nested(rng, depth, rows):
     """An array in which each level may be a slice."""
     before = rng.choice([0, 0, 1, 9])
@@ -142,6 +161,8 @@ def nested(rng, depth, rows):
     [
         lambda table: table,
         lambda table: table.to_reader(),
+        lambda table: table.to_struct_array(),
+        lambda table: pa.table({"a": pa.DictionaryArray.from_arrays(range(5), table["a"].chunk(0))}),
         lambda table: table.to_batches()[0],
         lambda table: table.to_pandas(types_mapper=pd.ArrowDtype),
     ],

@@ -15,8 +15,8 @@ use datafusion_postgres::pgwire::messages::{
     PgWireBackendMessage as Reply, PgWireFrontendMessage as Message,
 };
 use futures::SinkExt;
-use knapdb::Script;
 use knapdb::arrow::datatypes::SchemaRef;
+use knapdb::{Script, ScriptStatement};
 
 use crate::client::{Batches, Client, Ended, Outcome};
 use crate::control;
@@ -51,6 +51,12 @@ pub(crate) struct Conversation {
 
 fn notice(severity: &str, code: &str, message: &str) -> Reply {
     Reply::NoticeResponse(ErrorInfo::new(severity.into(), code.into(), terminable(message)).into())
+}
+
+fn statements_of(sql: &str) -> impl Iterator<Item = ScriptStatement> {
+    let mut script = Script::default();
+    script.push(sql);
+    std::iter::from_fn(move || script.next_statement().or_else(|| script.finish()))
 }
 
 impl Conversation {
@@ -95,6 +101,9 @@ impl Conversation {
             Message::Query(query) => return self.query(socket, &query.query).await,
             Message::Parse(parse) => {
                 self.check_size(&parse.query)?;
+                if statements_of(&parse.query).nth(1).is_some() {
+                    return Err(error(errors::SYNTAX, "a prepared statement cannot be several statements"));
+                }
                 self.statements.put(parse.name, Rc::new(Prepared::new(&parse.query, &parse.type_oids)))?;
                 Reply::ParseComplete(ParseComplete::new())
             }
@@ -173,10 +182,7 @@ impl Conversation {
     /// Each statement's rows are sent before the next one starts.
     async fn query(&mut self, socket: &mut Socket, sql: &str) -> PgWireResult<()> {
         self.check_size(sql)?;
-        let mut script = Script::default();
-        script.push(sql);
-        let statements: Vec<_> =
-            std::iter::from_fn(|| script.next_statement().or_else(|| script.finish())).collect();
+        let statements: Vec<_> = statements_of(sql).collect();
         if statements.is_empty() {
             socket.feed(Reply::EmptyQueryResponse(EmptyQueryResponse::new())).await?;
         }

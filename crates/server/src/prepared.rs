@@ -108,11 +108,18 @@ impl Prepared {
         let values =
             (0..self.used).map(|at| decoder(client, &places, at, false).null(&parameters[at])).collect();
         let bound = Bound { values, places };
-        let columns = match client
-            .returns_rows(&self.sql)
-            .then(|| control::run(client, &self.sql, &bound.values))
-            .transpose()?
-        {
+        let returns_rows = client.returns_rows(&self.sql);
+        let outcome = returns_rows.then(|| {
+            control::run(client, &self.sql, &bound.values).or_else(|refusal| {
+                let samples: Vec<_> = bound.values.iter().map(sample).collect();
+                if samples.is_empty() {
+                    Err(refusal)
+                } else {
+                    control::run(client, &self.sql, &samples).or(Err(refusal))
+                }
+            })
+        });
+        let columns = match outcome.transpose()? {
             Some(Outcome::Rows(schema, _)) => Some(self.columns(&schema, &bound)?),
             _ => None,
         };
@@ -190,6 +197,18 @@ impl Prepared {
             _ => Ok(()),
         }
     }
+}
+
+/// A value of the type of `null`, for a function that is not planned without one, as `ntile` and `date_part`.
+fn sample(null: &ScalarValue) -> ScalarValue {
+    let of = null.data_type();
+    let value = match of {
+        _ if of.is_numeric() => ScalarValue::new_one(&of),
+        _ if of.is_string() => ScalarValue::from("day").cast_to(&of),
+        DataType::Interval(_) => ScalarValue::from("1 day").cast_to(&of),
+        _ => ScalarValue::new_default(&of),
+    };
+    value.unwrap_or_else(|_| null.clone())
 }
 
 /// Drivers know this error by its routine, and prepare the statement anew.

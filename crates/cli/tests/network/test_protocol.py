@@ -62,6 +62,10 @@ PLACES = [
     ("SELECT a FROM t WHERE a = 10 UNION ALL SELECT $1 ORDER BY 1", ["9"], "int8", [9, 10]),
     ("SELECT $1::numeric", ["0.123456789012345"], "numeric", [Decimal("0.123456789012345")]),
     ("SELECT CAST($1 AS timestamp)", ["9999-01-01"], "timestamp", [dt.datetime(9999, 1, 1)]),
+    ("SELECT ntile($1::int) OVER ()::int FROM t", ["1"], "int4", [1, 1, 1]),
+    ("SELECT date_part($1, day)::int FROM t WHERE a = 1", ["year"], "text", [2024]),
+    ("SELECT $1::text[]", ["{{a,b},{c,d}}"], "text[]", [[["a", "b"], ["c", "d"]]]),
+    ("SELECT ($1::numeric)::text", ["1.50"], "numeric", ["1.50"]),
     ("SELECT $1", ["007"], "text", ["007"]),
 ]
 
@@ -94,6 +98,16 @@ def test_a_change_gives_its_parameters_their_types(connection):
         (20, None, dt.date(2000, 1, 1)),
         (42, Decimal("0.50"), dt.date(2000, 1, 1)),
     ]
+
+
+def test_a_parameter_has_its_type_through_a_limit(connection):
+    raw = connection.pgconn
+    raw.prepare(b"", b"INSERT INTO t (day) SELECT $1 FROM t ORDER BY a LIMIT 1")
+    assert raw.describe_prepared(b"").param_type(0) == types["date"].oid
+
+
+def test_only_one_statement_can_be_prepared(connection):
+    assert code(connection.pgconn.prepare(b"", b"BEGIN; DELETE FROM t")) == b"42601"
 
 
 def test_a_described_decimal_keeps_its_places(connection):

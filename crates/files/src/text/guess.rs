@@ -92,7 +92,12 @@ fn is_borne_out(guess: &'static Encoding, sample: &[u8]) -> bool {
         |bytes: &[u8]| bytes.iter().copied().filter(|byte| !byte.is_ascii()).collect::<Vec<_>>();
     if !is_latin(guess) {
         let different = BTreeSet::from_iter(beyond_ascii(sample));
-        return different.len() > FEW_BYTES && words().any(|word| beyond_ascii(word).len() > 1);
+        let is_foreign = |word: &[u8]| {
+            let letters: Vec<_> = guess.decode_without_bom_handling(word).0.chars().collect();
+            let is_run = |two: &[char]| two.iter().all(|letter| letter.is_alphabetic() && !letter.is_ascii());
+            if guess.is_single_byte() { letters.windows(2).any(is_run) } else { beyond_ascii(word).len() > 1 }
+        };
+        return different.len() > FEW_BYTES && words().any(is_foreign);
     }
     let mut telling = BTreeSet::new();
     for word in words() {

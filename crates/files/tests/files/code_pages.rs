@@ -57,6 +57,7 @@ fn western_names_stay_western() {
         "Pettersjøen, Sofiebø, Vildebø, it’s, µg",
         "from £5, from £7, ½ cup, Cádiz",
         "Forlì, Cantù, Niccolò",
+        "±5°, ½×¾, ©®, 20°±2°",
         "£ sign, 20 °C, m², ½ cup, “so” – it’s",
     ] {
         check_words("windows-1252", words);

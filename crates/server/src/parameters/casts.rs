@@ -1,7 +1,7 @@
 //! `$1::uuid` and the like, which is how a statement names a parameter's type.
 //!
 //! The engine lacks some of these types, and its casts to the others would change the value: to
-//! ten places for `numeric`, and to the years 1677 to 2262 for `timestamp`.
+//! ten places for `numeric`, to the years 1677 to 2262 for `timestamp`, and to one dimension for `text[]`.
 
 use datafusion_postgres::pgwire::api::Type;
 use knapdb::arrow::datatypes::{DECIMAL_DEFAULT_SCALE, DECIMAL128_MAX_PRECISION, DataType};
@@ -10,20 +10,23 @@ use knapdb::{ScalarValue, extend};
 use crate::verbs::offset;
 
 /// The words of each type, the type, and that of its arrays. Longer names come first.
-const TYPES: [(&[&str], Type, Type); 9] = [
+const TYPES: [(&[&str], Type, Type); 11] = [
     (&["decimal"], Type::NUMERIC, Type::NUMERIC_ARRAY),
     (&["json"], Type::JSON, Type::JSON_ARRAY),
     (&["jsonb"], Type::JSONB, Type::JSONB_ARRAY),
     (&["numeric"], Type::NUMERIC, Type::NUMERIC_ARRAY),
+    (&["text"], Type::TEXT, Type::TEXT_ARRAY),
     (&["timestamp", "with", "time", "zone"], Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
     (&["timestamp", "without", "time", "zone"], Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
     (&["timestamp"], Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
     (&["timestamptz"], Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
     (&["uuid"], Type::UUID, Type::UUID_ARRAY),
+    (&["varchar"], Type::VARCHAR, Type::VARCHAR_ARRAY),
 ];
 
 /// Gives an open parameter the type of such a cast, and returns `sql` with spaces for the casts that
-/// then have nothing to do. With it come the parameters, from 0, whose cast was to `numeric`.
+/// then have nothing to do. With it come the parameters, from 0, whose cast was to `numeric`, if
+/// the statement divides.
 pub(crate) fn take_casts(sql: &str, given: &mut [Option<Type>]) -> (String, Vec<usize>) {
     let mut numerics = Vec::new();
     let (words, mut rewritten): (Vec<_>, _) = (extend::words(sql).collect(), sql.to_owned());
@@ -46,6 +49,7 @@ pub(crate) fn take_casts(sql: &str, given: &mut [Option<Type>]) -> (String, Vec<
             }
         }
     }
+    numerics.retain(|_| words.iter().any(|word| *word == "/" || word.eq_ignore_ascii_case("avg")));
     (rewritten, numerics)
 }
 
@@ -71,5 +75,6 @@ fn named_type(words: &[&str]) -> Option<(Type, usize)> {
     let length = name.len() + 2 * brackets;
     // With a precision or a size, the cast means what it says.
     let is_plain = !matches!(words.get(length), Some(&"(" | &"["));
-    is_plain.then(|| (if brackets > 0 { array } else { single }.clone(), length))
+    let is_harmless = brackets == 0 && matches!(*single, Type::TEXT | Type::VARCHAR);
+    (is_plain && !is_harmless).then(|| (if brackets > 0 { array } else { single }.clone(), length))
 }

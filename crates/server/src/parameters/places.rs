@@ -128,13 +128,25 @@ impl Search {
                     _ => None,
                 };
                 plan.expressions().iter().for_each(|expr| self.expr(expr, place.clone(), schema));
+                // A column that is only passed on keeps its place.
+                for (at, column) in plan.schema().columns().iter().enumerate() {
+                    if let Some(own) = schema.maybe_index_of_column(column) {
+                        of_inputs[own] = wanted(at);
+                    }
+                }
             }
         }
         _ = plan.apply_subqueries(|subquery| {
             self.plan(subquery, &[]);
             Ok(TreeNodeRecursion::Continue)
         });
-        plan.inputs().into_iter().for_each(|input| self.plan(input, &of_inputs));
+        let mut rest = &of_inputs[..];
+        for input in plan.inputs() {
+            self.plan(input, rest);
+            if let LogicalPlan::Join(_) = plan {
+                rest = rest.get(input.schema().fields().len()..).unwrap_or_default();
+            }
+        }
     }
 
     /// With the types that its parameters are known to have so far.

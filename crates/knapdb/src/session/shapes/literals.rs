@@ -3,6 +3,7 @@
 use datafusion::common::ScalarValue;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan};
 
+use crate::sql::functions::decimals::Digits;
 use crate::sql::text::lexer::{Lexeme, lex};
 
 /// Longer statements are not cached, which bounds the cache's memory.
@@ -79,6 +80,10 @@ fn unquote(text: &str) -> String {
 }
 
 impl Literal<'_> {
+    pub(super) fn is_cut_by_float(self) -> bool {
+        matches!(self, Self::Number(text) if Digits::lost_in_float(text).is_some())
+    }
+
     /// The value that DataFusion's planner gives it, perhaps with a minus sign before it.
     pub(super) fn value(self, is_negated: bool) -> Option<ScalarValue> {
         match self {

@@ -95,8 +95,13 @@ impl Template {
     fn fit(&self, literals: &Literals) -> Option<Vec<ScalarValue>> {
         let is_same = self.fixed.iter().all(|(at, fixed)| fixed.is(literals.all[*at]));
         (is_same && literals.parameters.len() == self.parameters).then_some(())?;
+        let has_decimals = || {
+            let mut fields = self.tables.iter().flat_map(|stored| stored.schema.fields());
+            fields.any(|field| field.data_type().is_decimal())
+        };
         let value = |slot: &Slot| {
-            literals.all[slot.literal]
+            Some(literals.all[slot.literal])
+                .filter(|literal| !(literal.is_cut_by_float() && has_decimals()))?
                 .value(slot.is_negated)
                 .filter(|value| value.data_type() == slot.data_type)
         };

@@ -129,9 +129,8 @@ impl<'a> Execution<'a> {
                     (DdlStatement::CreateView(create), Some(Defined::View(view, if_not_exists))) => {
                         self.create_view(&create, view, if_not_exists)
                     }
-                    (other, _) => {
-                        self.task.wait(engine.session.execute_logical_plan(LogicalPlan::Ddl(other))).map(drop)
-                    }
+                    (other, Some(Defined::Cascade)) => self.drop_with_views(other),
+                    (other, _) => self.define(other),
                 };
                 engine.shapes.clear_all();
                 outcome.map(done)

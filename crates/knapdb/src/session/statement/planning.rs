@@ -12,13 +12,18 @@ use crate::operators::spool::SpoolTable;
 use crate::operators::table::KnapTable;
 use crate::sql::bind::{Binder, Catalog, Parameters, Planned, Prepared, Table};
 use crate::sql::limits::Limits;
+use crate::sql::text::precedence;
 use crate::sql::text::tokens::Tokens;
 use crate::{Error, Result};
 
 impl Execution<'_> {
     pub(crate) fn parse(&self, tokens: &Tokens) -> Result<Statement> {
         let mut statement = tokens.parse()?;
-        self.engine.rights().map_or(Limits::OWNER, |_| Limits::GUEST).check_tree(&statement, tokens)?;
+        let limits = self.engine.rights().map_or(Limits::OWNER, |_| Limits::GUEST);
+        limits.check_tree(&statement, tokens)?;
+        if precedence::mend(&mut statement) {
+            limits.check_tree(&statement, tokens)?;
+        }
         super::copy::settle_format(&mut statement, &self.state)?;
         Ok(statement)
     }

@@ -1,11 +1,11 @@
-//! `CREATE TABLE`, `CREATE VIEW` and `CREATE INDEX`.
+//! `CREATE` and `DROP`.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::TableReference;
-use datafusion::logical_expr::{CreateIndex, CreateMemoryTable, CreateView};
+use datafusion::logical_expr::{CreateIndex, CreateMemoryTable, CreateView, DdlStatement, LogicalPlan};
 use knapdb_store::{Change, Survey};
 
 use super::Execution;
@@ -83,6 +83,27 @@ impl Execution<'_> {
     ) -> Result<()> {
         self.task.keep_stack();
         self.create(&create.name, create.or_replace, if_not_exists, || Ok(view))
+    }
+
+    /// One that DataFusion carries out.
+    pub(super) fn define(&self, definition: DdlStatement) -> Result<()> {
+        if matches!(&definition, DdlStatement::CreateExternalTable(table) if !table.constraints.is_empty()) {
+            if self.engine.enforces_keys() {
+                return Err(Error::statement("the keys of an external table cannot be enforced"));
+            }
+            self.task.warn("the keys of an external table are not enforced");
+        }
+        self.task.wait(self.engine.session.execute_logical_plan(LogicalPlan::Ddl(definition))).map(drop)
+    }
+
+    /// The views go too that could be read before, and no longer can.
+    pub(super) fn drop_with_views(&self, definition: DdlStatement) -> Result<()> {
+        let is_readable = |name: &String| super::table(self.engine, &self.task, name).is_ok();
+        let mut readable = self.engine.catalog.table_names();
+        readable.retain(is_readable);
+        self.define(definition)?;
+        readable.retain(|name| !is_readable(name));
+        readable.iter().try_for_each(|name| Ok(self.engine.catalog.deregister_table(name).map(drop)?))
     }
 
     pub(super) fn create_index(&self, create: &CreateIndex) -> Result<()> {

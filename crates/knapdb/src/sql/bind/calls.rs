@@ -6,6 +6,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::expression::{Bound, Operands};
+use super::literals::quote_interval;
 use super::scope::parts_of;
 use super::{Binder, refuse, unsupported, wrong};
 use crate::Result;
@@ -78,6 +79,9 @@ impl Binder<'_> {
         }
         call.over =
             call.over.take().map(|window| self.window(window, 0).map(WindowType::WindowSpec)).transpose()?;
+        if let Some(WindowType::WindowSpec(WindowSpec { window_frame: Some(frame), .. })) = &mut call.over {
+            [&mut frame.start_bound].into_iter().chain(&mut frame.end_bound).for_each(quote_interval);
+        }
         let was_in_aggregate = self.level().is_in_aggregate;
         self.level().is_in_aggregate |= is_aggregate && call.over.is_none();
         let bound = self.plain_node(ast::Expr::Function(call), Operands::default());

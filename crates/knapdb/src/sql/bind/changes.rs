@@ -68,7 +68,11 @@ impl Binder<'_> {
     fn cell(&mut self, value: ast::Expr, table: Option<&Table>, field: &FieldRef) -> Result<Expr> {
         match table {
             Some(table) if is_default(&value) => self.stored(default_of(table, field)?, field, value.span()),
-            _ => self.expr(value).and_then(|bound| self.stored(bound.value, field, bound.span)),
+            _ => {
+                let bound = self.expr(value)?;
+                let span = bound.span;
+                self.stored(bound.value_for(field.data_type()), field, span)
+            }
         }
     }
 

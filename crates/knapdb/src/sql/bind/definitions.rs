@@ -99,6 +99,19 @@ impl Binder<'_> {
             );
             let mut field = field.with_name(self.spellings.of(&column.name));
             let own = || vec![IndexColumn::from(column.name.clone())];
+            let count = |is_it: fn(&ColumnOption) -> bool| {
+                column.options.iter().filter(|own| is_it(&own.option)).count()
+            };
+            if count(|option| matches!(option, ColumnOption::Default(_))) > 1
+                || count(|option| *option == ColumnOption::Null)
+                    * count(|option| *option == ColumnOption::NotNull)
+                    > 0
+            {
+                return Err(wrong(
+                    column.name.span,
+                    format_args!("the clauses of column {} contradict each other", column.name),
+                ));
+            }
             for option in &column.options {
                 match option.option.clone() {
                     ColumnOption::Null | ColumnOption::Comment(_) => {}
@@ -106,7 +119,7 @@ impl Binder<'_> {
                     ColumnOption::Default(value) => {
                         let value = self.over("DEFAULT", &[], |binder| binder.expr(value))?;
                         refuse(value.span, [(has_subquery(&value.value), "a subquery in DEFAULT")])?;
-                        column_defaults.push((field.name().clone(), value.value));
+                        column_defaults.push((field.name().clone(), value.value_for(field.data_type())));
                     }
                     ColumnOption::PrimaryKey(key) => {
                         constraints.push(ast::PrimaryKeyConstraint { columns: own(), ..key }.into())

@@ -17,11 +17,13 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 
+use super::literals::{is_literal, is_sum_of_literals, long_number, respelled};
 use super::scope::{Named, Origin};
 use super::{Binder, SLOT_PREFIX, position, unsupported, wrong};
 use crate::sql::build::{contains, type_of};
 use crate::sql::functions::intervals::INTERVAL;
 use crate::sql::limits;
+use crate::sql::meaning::unpacked;
 use crate::{Error, Result};
 
 /// Stands before and after the number of an operand. It is from Unicode's private area.
@@ -47,8 +49,18 @@ impl Bound {
         let own = Some((column.table.clone(), column.name.clone()));
         Self {
             column: own,
-            origin: column.origin.clone(),
+            origin: Some(column.origin.clone())
+                .filter(|origin| !matches!(origin, Origin::Digits(_)))
+                .unwrap_or(Origin::Other),
             ..Self::new(column.value.clone(), column.flat_name(), span)
+        }
+    }
+
+    /// Its value, for a column of type `to`.
+    pub(super) fn value_for(self, to: &DataType) -> Expr {
+        match self.origin {
+            Origin::Digits(decimal) if to.is_decimal() => lit(decimal),
+            _ => self.value,
         }
     }
 
@@ -94,21 +106,6 @@ impl Operands {
     }
 }
 
-/// A constant that DataFusion must see as it is written.
-fn is_literal(expr: &ast::Expr) -> bool {
-    match expr {
-        ast::Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
-        ast::Expr::UnaryOp { op: UnaryOperator::Minus | UnaryOperator::Plus, expr } => is_literal(expr),
-        ast::Expr::Interval(interval) => is_literal(&interval.value) || is_sum_of_literals(&interval.value),
-        _ => false,
-    }
-}
-
-/// As in `INTERVAL '1' + '2' DAY`, which some dialects have.
-fn is_sum_of_literals(expr: &ast::Expr) -> bool {
-    matches!(expr, ast::Expr::BinaryOp { left, right, .. } if is_literal(right) && (is_literal(left) || is_sum_of_literals(left)))
-}
-
 /// Whether `node` would make a decimal of a signed and an unsigned operand.
 fn mixes_numbers(node: &ast::Expr) -> bool {
     use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
@@ -144,7 +141,7 @@ impl VisitorMut for BindOperands<'_, '_> {
                 self.lambdas.push(lambda.params.iter().map(|parameter| parameter.name.clone()).collect());
                 true
             }
-            ast::Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
+            value @ ast::Expr::Value(_) => is_literal(value),
             ast::Expr::CompoundIdentifier(_)
             | ast::Expr::Subquery(_)
             | ast::Expr::Exists { .. }
@@ -182,6 +179,16 @@ impl Binder<'_> {
     fn node(&mut self, expr: ast::Expr) -> Result<Bound> {
         use ast::Expr as Sql;
         match expr {
+            _ if let Some((float, decimal)) = long_number(&expr) => {
+                let name = lit(float).schema_name().to_string();
+                Ok(Bound { origin: Origin::Digits(decimal), ..Bound::new(lit(float), name, expr.span()) })
+            }
+            Sql::UnaryOp { op, expr } if matches!(*expr, Sql::Interval(_)) => {
+                let mut operands = Operands::default();
+                let expr = operands.add(self.expr(*expr)?);
+                self.plain_node(Sql::UnaryOp { op, expr }, operands)
+            }
+            Sql::Interval(ref interval) if let Some(interval) = respelled(interval) => self.expr(interval),
             Sql::Identifier(name) => self.column(&[name]),
             Sql::CompoundIdentifier(parts) => self.column(&parts),
             Sql::Nested(inner) => self.expr(*inner),
@@ -299,7 +306,9 @@ impl Binder<'_> {
         }
         let span = node.span();
         self.retype(&node, &mut operands.0)?;
-        let explain = |error: Error| match error.message().starts_with("not supported: Unsupported")
+        let explain = |error: Error| match ["not supported: Unsupported", "Unsupported Value"]
+            .iter()
+            .any(|start| error.message().starts_with(start))
             && !error.message().contains("SQL type")
         {
             true => unsupported(span, operands.named_in(&node.to_string())),
@@ -330,16 +339,32 @@ impl Binder<'_> {
 
     /// Gives operands the types that their origins call for in `node`.
     fn retype(&self, node: &ast::Expr, operands: &mut [Bound]) -> Result<()> {
+        let is_call = |name: &str| matches!(node, ast::Expr::Function(call) if call.name.to_string().to_lowercase().starts_with(name));
+        let wants_decimal = |operands: &[Bound]| match node {
+            ast::Expr::Cast { data_type, .. } => {
+                self.field_of(data_type).is_ok_and(|to| to.data_type().is_decimal())
+            }
+            _ => operands.iter().any(|operand| type_of(&operand.value).is_ok_and(|of| of.is_decimal())),
+        };
+        let has_digits = operands.iter().any(|operand| matches!(operand.origin, Origin::Digits(_)));
+        let keeps_digits = has_digits && wants_decimal(operands);
         for operand in operands {
+            if matches!(type_of(&operand.value)?, DataType::Dictionary(..)) && !is_call("arrow_") {
+                operand.value = unpacked(std::mem::take(&mut operand.value))?;
+            }
             let of = match (node, &operand.origin, type_of(&operand.value)?) {
                 (ast::Expr::UnaryOp { op: UnaryOperator::Minus, .. }, _, of) if of.is_unsigned_integer() => {
                     DataType::Int64
                 }
                 (_, Origin::Ranking, DataType::UInt64) if mixes_numbers(node) => DataType::Int64,
-                (ast::Expr::Function(call), Origin::InZone(zone), DataType::Timestamp(unit, Some(_)))
-                    if call.name.to_string().eq_ignore_ascii_case("to_local_time") =>
-                {
-                    DataType::Timestamp(unit, Some(Arc::clone(zone)))
+                (_, Origin::Digits(decimal), _) if keeps_digits => {
+                    operand.value = lit(decimal.clone());
+                    continue;
+                }
+                (_, origin, DataType::Timestamp(unit, Some(label))) if is_call("to_local_time") => {
+                    let zone =
+                        if let Origin::InZone(zone) = origin { zone } else { self.meaning.zone_or(&label) };
+                    DataType::Timestamp(unit, Some(zone.into()))
                 }
                 _ => continue,
             };

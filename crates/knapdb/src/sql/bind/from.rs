@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::catalog::TableFunctionArgs;
 use datafusion::common::TableReference;
 use datafusion::datasource::provider_as_source;
@@ -20,6 +20,7 @@ use super::items::fields_of;
 use super::scope::{Clause, Level, Named, Reach, parts_of};
 use super::{Binder, Relation, Table, position, refuse, unsupported, wrong};
 use crate::sql::build::{self, Cut, references};
+use crate::sql::functions::intervals::INTERVAL;
 use crate::{Error, Result};
 
 /// Table functions that have a scalar function of the same name, which gives their rows as a list.
@@ -221,6 +222,7 @@ impl Binder<'_> {
             let bind = |argument| match argument {
                 FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) => Ok(match binder.expr(value)?.value {
                     open @ Expr::Placeholder(_) => binder.meaning.cast(open, &DataType::Int64)?,
+                    value if SERIES.contains(&&*own) => binder.of_series(value, span)?,
                     value => value,
                 }),
                 other => Err(unsupported(span, format_args!("the argument {other} of {own}"))),
@@ -251,6 +253,24 @@ impl Binder<'_> {
         }
         rows.columns.iter_mut().for_each(|column| column.table = Some(table.clone()));
         Ok(rows)
+    }
+
+    /// An argument of one of [`SERIES`], in a type that it takes.
+    fn of_series(&self, value: Expr, span: Span) -> Result<Expr> {
+        let value = self.meaning.in_session_zone(value)?;
+        let to = match build::type_of(&value)? {
+            DataType::Timestamp(_, label) => DataType::Timestamp(TimeUnit::Nanosecond, label),
+            DataType::Interval(_) | DataType::Duration(_) => INTERVAL,
+            of if of.is_integer() => DataType::Int64,
+            of @ (DataType::Null | DataType::Date32) => of,
+            of => {
+                return Err(wrong(
+                    span,
+                    format_args!("a series takes whole numbers, or times and an interval, and not {of}"),
+                ));
+            }
+        };
+        Ok(self.meaning.cast(value, &to)?)
     }
 
     /// Every row is as likely to be taken as any other, whichever method is named.

@@ -13,6 +13,7 @@ mod groups;
 mod items;
 mod joins;
 mod lifted;
+mod literals;
 mod nested;
 mod order;
 mod pipes;

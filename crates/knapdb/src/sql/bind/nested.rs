@@ -81,7 +81,7 @@ impl Binder<'_> {
                     &columns[0].name,
                     span,
                 );
-                only.origin = columns[0].origin.clone();
+                only.origin = Bound::of_column(&columns[0], span).origin;
                 Ok(only)
             }
             Sql::Exists { subquery, negated } => {

@@ -38,6 +38,8 @@ pub(super) enum Origin {
     InZone(Arc<str>),
     /// A function such as `row_number`. It is unsigned as a result, and a BIGINT among other numbers.
     Ranking,
+    /// A literal with more digits than its float keeps. Among decimals it is this one.
+    Digits(datafusion::common::ScalarValue),
     Other,
 }
 

@@ -36,6 +36,8 @@ pub(crate) enum Defined {
     /// With whether it is to be made only if there is none.
     View(Arc<View>, bool),
     Prepared(Arc<Prepared>),
+    /// Nothing, but views go with what it drops.
+    Cascade,
 }
 
 /// Stands for ours in a statement that DataFusion plans around a query.
@@ -155,6 +157,9 @@ impl Binder<'_> {
                     variable,
                     values: vec![value],
                 }));
+            }
+            drop @ Sql::Drop { cascade: true, .. } => {
+                return Ok(self.planned_as(self.other(drop)?, Some(Defined::Cascade)));
             }
             other => self.other(other)?,
         };

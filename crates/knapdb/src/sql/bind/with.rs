@@ -43,6 +43,13 @@ pub(super) fn uses_in(query: &Query) -> HashMap<String, usize> {
     uses
 }
 
+fn out_of_parentheses(query: &Query) -> &Query {
+    match &*query.body {
+        SetExpr::Query(inner) if query.to_string() == format!("({inner})") => out_of_parentheses(inner),
+        _ => query,
+    }
+}
+
 impl Binder<'_> {
     pub(super) fn open(
         &mut self,
@@ -117,7 +124,7 @@ impl Binder<'_> {
         let (alias, span) = (&definition.alias, definition.alias.name.span);
         let uses = uses_in(&definition.query);
         let Query { with, body, order_by, limit_clause, fetch, pipe_operators, .. } =
-            (*definition.query).clone();
+            out_of_parentheses(&definition.query).clone();
         let SetExpr::SetOperation { left, op: SetOperator::Union, set_quantifier, right } = *body else {
             // The name in it is then another table's.
             return self.query((*definition.query).clone()).and_then(|rows| self.aliased(rows, alias));

@@ -27,7 +27,10 @@ pub(crate) const FITTING: Kernel = Kernel { name: "fitting", returns: DataType::
 /// A DOUBLE, unless a cast to REAL would make an infinity of it.
 pub(crate) const WITHIN_REAL: Kernel =
     Kernel { name: "within_real", returns: DataType::clone, run: within_real };
-pub(super) const ALL: [Kernel; 4] = [CHECKED, NEGATE, FITTING, WITHIN_REAL];
+/// A rounded DOUBLE, and the one that it was made from. That has no digits left to round if scaling it overflowed.
+pub(crate) const UNLESS_OVERFLOWED: Kernel =
+    Kernel { name: "unless_overflowed", returns: DataType::clone, run: unless_overflowed };
+pub(super) const ALL: [Kernel; 5] = [CHECKED, NEGATE, FITTING, WITHIN_REAL, UNLESS_OVERFLOWED];
 
 /// `expr` with the checks of its operands made part of its own. That saves passes over the values, and
 /// keeps a long sum from being a deep one. Arithmetic passes on any NaN, and is exact to 128 bits.
@@ -86,6 +89,7 @@ macro_rules! overflowing {
                     '+' => (self.wrapping_add(other), (self.wrapping_add(other) < self) != is_negative),
                     '-' => (self.wrapping_sub(other), (self.wrapping_sub(other) > self) != is_negative),
                     '*' => self.overflowing_mul(other),
+                    '>' => (u32::try_from(other).ok().and_then(|by| self.checked_shr(by)).unwrap_or(0), false),
                     _ => match u32::try_from(other).ok().and_then(|by| Some((self.checked_shl(by)?, by))) {
                         Some((shifted, by)) => (shifted, shifted >> by != self),
                         None => (0, self != 0 || is_negative),
@@ -104,6 +108,7 @@ fn checked(arguments: &Arguments) -> Result<ArrayRef> {
             '+' => binary::<'+'>,
             '-' => binary::<'-'>,
             '*' => binary::<'*'>,
+            '>' => binary::<'>'>,
             _ => binary::<'<'>,
         };
         let other = arguments.datum(at)?;
@@ -192,6 +197,17 @@ fn within_real(arguments: &Arguments) -> Result<ArrayRef> {
         Some(value) => exec_err!("overflow: {value:e} does not fit REAL"),
         None => Ok(array),
     }
+}
+
+fn unless_overflowed(arguments: &Arguments) -> Result<ArrayRef> {
+    let (rounded, own) = (arguments.array(0)?, arguments.array(1)?);
+    let choose = |rounded: f64, own| if rounded.is_finite() { rounded } else { own };
+    let chosen: PrimitiveArray<Float64Type> = datafusion::arrow::compute::binary(
+        rounded.as_primitive::<Float64Type>(),
+        own.as_primitive::<Float64Type>(),
+        choose,
+    )?;
+    Ok(Arc::new(chosen))
 }
 
 #[test]

@@ -37,8 +37,17 @@ pub(crate) const ADD_DAYS: Kernel = Kernel { name: "add_days", returns: |_| Data
 /// A timestamp in nanoseconds, if it has only whole microseconds.
 pub(crate) const WHOLE_MICROSECONDS: Kernel =
     Kernel { name: "whole_microseconds", returns: DataType::clone, run: whole_microseconds };
-pub(super) const ALL: [Kernel; 7] =
-    [OF_DURATION, PACKED, UNPACKED, TIMES, DIVIDED, ADD_DAYS, WHOLE_MICROSECONDS];
+/// An interval as a number with room to add up each of its parts, from whose sum [`OF_TOTAL`] makes an interval.
+pub(crate) const SUMMAND: Kernel =
+    Kernel { name: "interval_summand", returns: |_| PACKED_TYPE, run: summand };
+pub(crate) const OF_TOTAL: Kernel = Kernel { name: "interval_total", returns: |_| INTERVAL, run: of_total };
+/// What `date_bin` gave, and its other arguments. It gives a NULL where nanoseconds overflow.
+pub(crate) const BINNED: Kernel = Kernel { name: "binned", returns: DataType::clone, run: binned };
+pub(super) const ALL: [Kernel; 10] =
+    [OF_DURATION, PACKED, UNPACKED, TIMES, DIVIDED, ADD_DAYS, WHOLE_MICROSECONDS, SUMMAND, OF_TOTAL, BINNED];
+
+/// Of a [`SUMMAND`], the bits of its nanoseconds and of its days. They hold the sum of 2^40 intervals.
+const SUMMAND_BITS: [u8; 2] = [104, 72];
 
 pub(crate) fn unit_ns(unit: TimeUnit) -> i64 {
     match unit {
@@ -99,6 +108,43 @@ fn unpacked(arguments: &Arguments) -> Result<ArrayRef> {
         Interval { nanoseconds: length.wrapping_sub(length_ns(whole)) as i64, ..whole }
     };
     Ok(Arc::new(arguments.array(0)?.as_primitive::<Decimal256Type>().unary::<_, IntervalType>(unpack)))
+}
+
+fn summand(arguments: &Arguments) -> Result<ArrayRef> {
+    let pack = |Interval { months, days, nanoseconds }| {
+        let above = (i256::from(months) << SUMMAND_BITS[1]).wrapping_add(i256::from(days));
+        (above << SUMMAND_BITS[0]).wrapping_add(i256::from(nanoseconds))
+    };
+    let numbers = arguments.array(0)?.as_primitive::<IntervalType>().unary::<_, Decimal256Type>(pack);
+    Ok(Arc::new(numbers.with_data_type(PACKED_TYPE)))
+}
+
+/// Time that nanoseconds cannot count becomes days.
+fn of_total(arguments: &Arguments) -> Result<ArrayRef> {
+    let split = |number: i256, bits: u8| {
+        let low = number.as_i128() << (i128::BITS - u32::from(bits)) >> (i128::BITS - u32::from(bits));
+        (number.wrapping_sub(i256::from_i128(low)) >> bits, low)
+    };
+    let unpack = |number: i256| {
+        let (above, nanoseconds) = split(number, SUMMAND_BITS[0]);
+        let (months, days) = split(above, SUMMAND_BITS[1]);
+        let carried = if i64::try_from(nanoseconds).is_ok() { 0 } else { nanoseconds / i128::from(DAY_NS) };
+        let rest = (nanoseconds - carried * i128::from(DAY_NS)) as i64;
+        let parts = i32::try_from(months.as_i128()).ok().zip(i32::try_from(days + carried).ok());
+        parts
+            .map(|(months, days)| Interval::new(months, days, rest))
+            .ok_or_else(|| out_of_range("an interval"))
+    };
+    let totals = arguments.array(0)?;
+    Ok(Arc::new(totals.as_primitive::<Decimal256Type>().try_unary::<_, IntervalType, _>(unpack)?))
+}
+
+fn binned(arguments: &Arguments) -> Result<ArrayRef> {
+    let (bins, strides, times) = (arguments.array(0)?, arguments.datum(1)?, arguments.array(2)?);
+    match bins.null_count() > times.logical_null_count() && !strides.get().0.is_nullable() {
+        true => exec_err!("date_bin takes times from 1677 to 2262, and within 292 years of its origin"),
+        false => Ok(bins),
+    }
 }
 
 /// A fraction of a month becomes days, and one of a day becomes time, to the microsecond.

@@ -46,6 +46,21 @@ impl Arguments<'_> {
         })
     }
 
+    /// What `kernel` gives, with NULL for each row at which it fails. The first argument is a NULL of its type.
+    pub(super) fn tried(&self, kernel: Kernel) -> Result<ArrayRef> {
+        (kernel.run)(self).or_else(|_| {
+            let of_row = |row: usize| {
+                let cell = |value: &ColumnarValue| match value {
+                    ColumnarValue::Array(array) => ScalarValue::try_from_array(array, row),
+                    ColumnarValue::Scalar(constant) => Ok(constant.clone()),
+                };
+                let cells = self.values.iter().map(cell).collect::<Result<_>>()?;
+                value_of_call(kernel, cells).or_else(|_| cell(&self.values[0]))
+            };
+            ScalarValue::iter_to_array((0..self.rows).map(of_row).collect::<Result<Vec<_>>>()?)
+        })
+    }
+
     /// The argument, if it is a constant text.
     pub(super) fn text(&self, at: usize) -> Option<&str> {
         if let ColumnarValue::Scalar(value) = &self.values[at] { value.try_as_str()? } else { None }

@@ -1,11 +1,13 @@
 //! KnapDB's own functions, and those that stand in for DataFusion's.
 
 pub(crate) mod arithmetic;
+pub(crate) mod decimals;
 pub(crate) mod float_extremes;
 pub(crate) mod intervals;
 mod kernel;
 pub(crate) mod ordered;
 pub(crate) mod patterns;
+pub(crate) mod percentiles;
 pub(crate) mod rows;
 pub(crate) mod shield;
 pub(crate) mod sliding;
@@ -24,9 +26,11 @@ pub(crate) use self::kernel::{Kernel, value_of_call};
 pub(crate) fn scalars() -> Vec<Arc<ScalarUDF>> {
     let kernels = [
         &arithmetic::ALL[..],
+        &decimals::ALL,
         &intervals::ALL,
         &ordered::ALL,
         &patterns::ALL,
+        &percentiles::ALL,
         &rows::ALL,
         &templates::ALL,
         &zones::ALL,

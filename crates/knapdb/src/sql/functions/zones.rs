@@ -32,7 +32,9 @@ pub(crate) const WALL_CLOCK: Kernel = Kernel {
 pub(crate) const SHIFTED: Kernel = Kernel { name: "shifted", returns: DataType::clone, run: shifted };
 /// A NULL of a timestamp's type, a zone, and a text that is in that zone unless it names its own.
 pub(crate) const PARSED: Kernel = Kernel { name: "parsed_instant", returns: DataType::clone, run: parsed };
-pub(super) const ALL: [Kernel; 4] = [INSTANT, WALL_CLOCK, SHIFTED, PARSED];
+pub(crate) const PARSED_OR_NULL: Kernel =
+    Kernel { name: "tried_instant", returns: DataType::clone, run: |arguments| arguments.tried(PARSED) };
+pub(super) const ALL: [Kernel; 5] = [INSTANT, WALL_CLOCK, SHIFTED, PARSED, PARSED_OR_NULL];
 
 fn unit(data_type: &DataType) -> TimeUnit {
     if let DataType::Timestamp(unit, _) = data_type { *unit } else { TimeUnit::Nanosecond }

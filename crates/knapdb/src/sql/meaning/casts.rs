@@ -3,16 +3,19 @@
 use datafusion::arrow::compute::can_cast_types;
 use datafusion::arrow::datatypes::{DataType, FieldRef, TimeUnit};
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::functions::math::expr_fn::abs;
 use datafusion::logical_expr::binary::type_union_coercion;
 use datafusion::logical_expr::{Cast, Expr, TryCast, cast, lit};
 
+use super::spellings::{with_seconds, with_units};
 use super::time::{is_point, label_of};
 use super::{Meaning, is_constant, value_type, value_types};
-use crate::sql::build::{null, type_of};
+use crate::sql::build::{choice, null, type_of};
 use crate::sql::functions::arithmetic::WITHIN_REAL;
+use crate::sql::functions::decimals::{ROUNDED, ROUNDED_OR_NULL};
 use crate::sql::functions::intervals::{INTERVAL, OF_DURATION, WHOLE_MICROSECONDS, unit_ns};
 use crate::sql::functions::ordered::ONE_NAN;
-use crate::sql::functions::zones::{PARSED, UTC};
+use crate::sql::functions::zones::{PARSED, PARSED_OR_NULL, UTC};
 
 /// Arrow's own cast, unless `expr` has the type.
 pub(super) fn plain_cast(expr: Expr, to: &DataType) -> Result<Expr> {
@@ -33,7 +36,7 @@ pub(super) fn plain_cast(expr: Expr, to: &DataType) -> Result<Expr> {
 impl Meaning {
     pub(in crate::sql) fn cast(&self, expr: Expr, to: &DataType) -> Result<Expr> {
         use DataType::*;
-        let from = value_type(&expr)?;
+        let (from, expr) = (value_type(&expr)?, respelled(expr, to));
         let converted = match (&from, to) {
             _ if from == *to || WITHIN_REAL.operand_of(&expr).is_some() => expr,
             (Timestamp(_, Some(label)), Timestamp(_, None) | Date32 | Date64 | Time32(_) | Time64(_)) => {
@@ -47,6 +50,11 @@ impl Meaning {
                 if from.is_string() && [self.zone_or(label), label] != [UTC; 2] =>
             {
                 PARSED.call([null(to)?, lit(self.zone_or(label)), expr])
+            }
+            _ if from.is_floating() && to.is_decimal() => {
+                let rounded = ROUNDED.call([null(to)?, plain_cast(expr.clone(), &from)?]);
+                let known = expr.as_literal().and_then(|_| self.constant(&rounded).ok().flatten());
+                known.map_or(rounded, lit)
             }
             (Float64, Float32) => WITHIN_REAL.call([plain_cast(expr, &from)?]),
             (Duration(_), Interval(_)) => OF_DURATION.call([plain_cast(expr, &from)?]),
@@ -81,12 +89,22 @@ impl Meaning {
 
     pub(super) fn tried_cast(&self, expr: Expr, field: FieldRef) -> Result<Expr> {
         let (from, to) = (value_type(&expr)?, field.data_type().clone());
+        let expr = respelled(expr, &to);
         let tried = |expr| Expr::TryCast(TryCast::new_from_field(Box::new(expr), field));
         Ok(match (label_of(&from), label_of(&to)) {
             (Some(label), None) if to.is_temporal() => tried(self.wall_clock(expr, self.zone_or(label))?),
             (Some(_), None) => tried(self.in_session_zone(expr)?),
             (None, Some(label)) if is_point(&from) => tried(self.instant(expr, self.zone_or(label))?),
+            (None, Some(label)) if from.is_string() && [self.zone_or(label), label] != [UTC; 2] => {
+                PARSED_OR_NULL.call([null(&to)?, lit(self.zone_or(label)), expr])
+            }
             _ if from.is_string() && to.is_floating() => ONE_NAN.call([tried(expr)]),
+            _ if from.is_floating() && to.is_decimal() => ROUNDED_OR_NULL.call([null(&to)?, expr]),
+            _ if (&from, &to) == (&DataType::Float64, &DataType::Float32) => {
+                let size = abs(expr.clone());
+                let is_too_large = size.clone().gt(lit(f64::from(f32::MAX))).and(size.lt(lit(f64::INFINITY)));
+                choice([(is_too_large, null(&to)?)], Some(tried(expr)))
+            }
             _ => tried(expr),
         })
     }
@@ -97,7 +115,7 @@ impl Meaning {
         values: Vec<Expr>,
         unite: fn(&DataType, &DataType) -> Option<DataType>,
     ) -> Result<Vec<Expr>> {
-        let values = self.times_alike(values)?;
+        let values = self.kinds_alike(values)?;
         let united =
             values.iter().try_fold(DataType::Null, |so_far, value| match (so_far, type_of(value)?) {
                 (DataType::Null, only) | (only, DataType::Null) => Ok(only),
@@ -109,6 +127,11 @@ impl Meaning {
                 }
             })?;
         values.into_iter().map(|value| self.cast(value, &united)).collect()
+    }
+
+    /// `values`, with one type for those that DataFusion would unite with a loss.
+    pub(super) fn kinds_alike(&self, values: Vec<Expr>) -> Result<Vec<Expr>> {
+        self.decimals_alike(self.times_alike(values)?)
     }
 
     /// If `values` are times of several types, they get one. Others stay as they are.
@@ -142,6 +165,16 @@ impl Meaning {
         };
         values.into_iter().zip(&types).map(convert).collect()
     }
+}
+
+/// `expr`, in a form that Arrow reads if it is the text of a time.
+fn respelled(expr: Expr, to: &DataType) -> Expr {
+    let respell = match to {
+        DataType::Timestamp(..) => with_seconds,
+        DataType::Interval(_) => with_units,
+        _ => return expr,
+    };
+    expr.as_literal().and_then(|text| respell(text.try_as_str()??)).map_or(expr, lit)
 }
 
 fn in_microseconds(timestamp: &DataType) -> DataType {

@@ -25,8 +25,17 @@ pub(in crate::sql) fn is_interval(expr: &Expr) -> bool {
     matches!(type_of(expr), Ok(DataType::Interval(_)))
 }
 
+/// `expr` out of its dictionary, unless that is of strings. DataFusion treats other values there unlike plain ones.
+pub(in crate::sql) fn unpacked(expr: Expr) -> Result<Expr> {
+    match type_of(&expr)? {
+        DataType::Dictionary(_, values) if values.is_primitive() => plain_cast(expr, &values),
+        _ => Ok(expr),
+    }
+}
+
 /// What to sort by, so that values which are equal in SQL are peers.
 pub(in crate::sql) fn sort_key(expr: Expr) -> Result<Expr> {
+    let expr = unpacked(expr)?;
     Ok(if is_interval(&expr) || type_of(&expr)?.is_floating() { ORDERED.call([expr]) } else { expr })
 }
 
@@ -38,6 +47,7 @@ impl Meaning {
 
     /// `values` in one type, in which DataFusion compares them rightly.
     pub(in crate::sql) fn compared(&self, values: Vec<Expr>) -> Result<Vec<Expr>> {
+        let values = self.decimals_compared(values)?;
         let types = value_types(&values)?;
         let are_all = |is_kind: fn(&DataType) -> bool| {
             types.iter().all(|of| is_kind(of) || of.is_string() || of.is_null())
@@ -151,7 +161,7 @@ impl Meaning {
             None => (None, tests),
         };
         let mut values =
-            self.times_alike(values.into_iter().chain(else_expr.map(|value| *value)).collect())?;
+            self.kinds_alike(values.into_iter().chain(else_expr.map(|value| *value)).collect())?;
         let otherwise = values.split_off(tests.len()).pop().map(Box::new);
         let branches = tests.into_iter().map(Box::new).zip(values.into_iter().map(Box::new));
         self.coerced(Expr::Case(Case::new(operand, branches.collect(), otherwise)))

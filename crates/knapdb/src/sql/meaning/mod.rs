@@ -3,10 +3,13 @@
 //! Expressions are *settled* one node at a time, from the leaves up. A settled expression has all its
 //! casts, so DataFusion's own analysis finds nothing to add.
 
+mod aggregates;
 mod calls;
 mod casts;
 mod comparisons;
+mod decimals;
 mod numbers;
+mod spellings;
 mod time;
 
 use std::sync::Arc;
@@ -20,7 +23,8 @@ use datafusion::logical_expr::{BinaryExpr, Cast, Expr, Operator, TryCast, Volati
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
-pub(super) use self::comparisons::{is_comparison, is_interval, sort_key};
+pub(super) use self::comparisons::{is_comparison, is_interval, sort_key, unpacked};
+pub(super) use self::spellings::with_units;
 use super::build::{NO_COLUMNS, contains, not, referred, subquery_of, type_of};
 
 /// The settings on which meaning depends.
@@ -41,7 +45,8 @@ impl Meaning {
                 self.compare(*left, op, *right)
             }
             Expr::BinaryExpr(BinaryExpr { left, op, right })
-                if op.is_numerical_operators() || op == Operator::BitwiseShiftLeft =>
+                if op.is_numerical_operators()
+                    || matches!(op, Operator::BitwiseShiftLeft | Operator::BitwiseShiftRight) =>
             {
                 self.arithmetic(*left, op, *right)
             }

@@ -41,6 +41,7 @@ impl Meaning {
             _ if matches!(of, DataType::Decimal128(DECIMAL128_MAX_PRECISION, _)) => {
                 return Ok(FITTING.call([fitted(expr)]));
             }
+            Operator::BitwiseShiftRight if of.is_integer() => ">",
             _ if self.integers_wrap || !of.is_integer() => return Ok(expr),
             Operator::Plus => "+",
             Operator::Minus => "-",

@@ -9,6 +9,7 @@ use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
 
 use super::casts::plain_cast;
 use super::{Meaning, value_type};
+use crate::sql::build::null;
 use crate::sql::functions::intervals::{ADD_DAYS, DAY_NS, DIVIDED, INTERVAL, TIMES, tick_ns, unit_ns};
 use crate::sql::functions::zones::{INSTANT, SHIFTED, UTC, WALL_CLOCK, zone_named};
 
@@ -29,7 +30,7 @@ fn unit_of(of: &DataType) -> TimeUnit {
     if let DataType::Timestamp(unit, _) = of { *unit } else { TimeUnit::Microsecond }
 }
 
-fn labelled(instant: Expr, zone: &str) -> Result<Expr> {
+pub(super) fn labelled(instant: Expr, zone: &str) -> Result<Expr> {
     let unit = unit_of(&value_type(&instant)?);
     plain_cast(instant, &DataType::Timestamp(unit, Some(zone.into())))
 }
@@ -41,7 +42,7 @@ impl Meaning {
     }
 
     /// An instant under the label of the session's zone, if there is one. Other values stay as they are.
-    pub(super) fn in_session_zone(&self, expr: Expr) -> Result<Expr> {
+    pub(in crate::sql) fn in_session_zone(&self, expr: Expr) -> Result<Expr> {
         match &self.options.execution.time_zone {
             Some(zone) if label_of(&value_type(&expr)?).is_some() => labelled(expr, zone),
             _ => Ok(expr),
@@ -102,6 +103,7 @@ impl Meaning {
                     if op == Plus { days } else { self.negative(days)? },
                 ]))
             }
+            Plus if is_point(&of_left) && of_right.is_null() => null(&of_left),
             Plus | Minus if is_point(&of_left) && is_span(&of_right) => self.shifted(left, op, right),
             _ => {
                 let mut both = self.times_alike(vec![left, right])?;

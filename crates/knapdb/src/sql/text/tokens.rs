@@ -52,6 +52,9 @@ impl Tokens {
                     *name = format!("${marks}");
                 }
                 Token::Placeholder(name) => highest = name[1..].parse().unwrap_or(0).max(highest),
+                Token::UnicodeStringLiteral(text) | Token::NationalStringLiteral(text) => {
+                    token.token = Token::EscapedStringLiteral(std::mem::take(text))
+                }
                 _ => {}
             }
         }

@@ -89,6 +89,13 @@ impl Execution<'_> {
                 ));
             }
         }
+        if let Some(name) = copy.options.keys().next().filter(|_| copy.file_type.get_ext() == "arrow") {
+            let name = name.trim_start_matches("format.");
+            return Err(Error::new(
+                ErrorKind::Setting,
+                format_args!("an Arrow file takes no option {name:?}"),
+            ));
+        }
         let is_packed = copy.input.schema().fields().iter().any(|field| has_dictionary(field.data_type()));
         if is_packed && copy.file_type.get_ext() == "arrow" {
             copy.input = self.with_one_dictionary(&copy.input)?;
