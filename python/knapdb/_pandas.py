@@ -55,10 +55,10 @@ def _of_one_type(name: str, values: Any) -> Any:
     kinds = set(map(type, values[values.notna()]))
     if len({_family(kind) for kind in kinds}) > 1:
         return as_text(name, values)
-    if any(issubclass(kind, dt.date) for kind in kinds):
+    times = values[values.notna()] if any(issubclass(kind, dt.date) for kind in kinds) else []
+    if len({getattr(time, "tzinfo", None) is None for time in times}) > 1:
         # PyArrow would take a time without a zone for one in UTC.
-        if len({getattr(time, "tzinfo", None) is None for time in values[values.notna()]}) > 1:
-            return as_text(name, values)
+        return as_text(name, values)
     if dt.date in kinds and len(kinds) > 1:
         # PyArrow would cut each time to its day.
         return _mapped(

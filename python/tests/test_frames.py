@@ -134,7 +134,7 @@ def test_a_dictionary_of_numbers_is_treated_as_its_values(db):
     values = pa.array([0.0, -0.0, 1e300, None])
     db.register("t", pa.table({"a": values.dictionary_encode()}))
     db.register("u", pa.table({"a": values}))
-    query = "SELECT rank() OVER (ORDER BY a), -a, TRY_CAST(a AS INT), a * 1e300 - a * 1e300 > 1 FROM {} ORDER BY 1"
+    query = "SELECT rank() OVER (ORDER BY a), -a, TRY_CAST(a AS INT), a * a - a * a > 1 FROM {} ORDER BY 1"
     assert db.sql(query.format("t")).fetchall() == db.sql(query.format("u")).fetchall()
 
 
