@@ -52,6 +52,11 @@ fn start_of_dump(message: &str) -> Option<usize> {
 
 /// `None` if there is nothing better to say.
 pub(crate) fn reworded(message: &str) -> Option<String> {
+    if message.starts_with("Plan: [") {
+        return Some(
+            "the planner lost an order that this query needs; put its subquery into a table first".into(),
+        );
+    }
     wrong_arguments(message).or_else(|| foreign_function(message))
 }
 

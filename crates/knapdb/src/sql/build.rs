@@ -308,7 +308,14 @@ pub(super) fn count_rows() -> Expr {
 
 /// `calls` have aliases, and the same partitions and order.
 pub(super) fn window(input: LogicalPlan, calls: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
-    Window::try_new(all_placed(calls, &input)?, Arc::new(input)).map(LogicalPlan::Window)
+    let mut window = Window::try_new(all_placed(calls, &input)?, Arc::new(input))?;
+    // DataFusion sees that a `row_number` settles the other columns only if it has no alias.
+    let bare = window.window_expr.iter().map(|call| call.clone().unalias()).collect();
+    if let Ok(bare) = Window::try_new(bare, Arc::clone(&window.input)) {
+        let settled = bare.schema.functional_dependencies().clone();
+        window.schema = Arc::new(DFSchema::clone(&window.schema).with_functional_dependencies(settled)?);
+    }
+    Ok(LogicalPlan::Window(window))
 }
 
 pub(super) fn ranking(function: Arc<WindowUDF>, partition_by: Vec<Expr>, order_by: Vec<SortExpr>) -> Expr {

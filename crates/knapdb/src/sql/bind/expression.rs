@@ -17,7 +17,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 
-use super::literals::{is_literal, is_sum_of_literals, long_number, respelled};
+use super::literals::{is_literal, is_one_interval, is_sum_of_literals, long_number, respelled};
 use super::scope::{Named, Origin};
 use super::{Binder, SLOT_PREFIX, position, unsupported, wrong};
 use crate::sql::build::{contains, type_of};
@@ -179,11 +179,13 @@ impl Binder<'_> {
     fn node(&mut self, expr: ast::Expr) -> Result<Bound> {
         use ast::Expr as Sql;
         match expr {
-            _ if let Some((float, decimal)) = long_number(&expr) => {
+            _ if !self.state.config_options().sql_parser.parse_float_as_decimal
+                && let Some((float, decimal)) = long_number(&expr) =>
+            {
                 let name = lit(float).schema_name().to_string();
                 Ok(Bound { origin: Origin::Digits(decimal), ..Bound::new(lit(float), name, expr.span()) })
             }
-            Sql::UnaryOp { op, expr } if matches!(*expr, Sql::Interval(_)) => {
+            Sql::UnaryOp { op, expr } if is_one_interval(&expr) => {
                 let mut operands = Operands::default();
                 let expr = operands.add(self.expr(*expr)?);
                 self.plain_node(Sql::UnaryOp { op, expr }, operands)

@@ -13,12 +13,16 @@ pub(super) fn is_literal(expr: &ast::Expr) -> bool {
         ast::Expr::Value(value) => !matches!(value.value, Value::Placeholder(_)),
         // DataFusion would negate only the first part of an interval.
         ast::Expr::UnaryOp { op: UnaryOperator::Minus | UnaryOperator::Plus, expr } => {
-            !matches!(**expr, ast::Expr::Interval(_)) && is_literal(expr)
+            !is_one_interval(expr) && is_literal(expr)
         }
         ast::Expr::Interval(interval) if respelled(interval).is_some() => false,
         ast::Expr::Interval(interval) => is_literal(&interval.value) || is_sum_of_literals(&interval.value),
         _ => false,
     }
+}
+
+pub(super) fn is_one_interval(expr: &ast::Expr) -> bool {
+    matches!(expr, ast::Expr::Interval(interval) if !is_sum_of_literals(&interval.value))
 }
 
 /// As in `INTERVAL '1' + '2' DAY`, which some dialects have.

@@ -1,7 +1,8 @@
 //! Hides from an operator what it would wrongly pass on about its input.
 //!
 //! DataFusion holds that a constant is still one after an outer join or a grouping set has added NULLs, and
-//! that a join of two sorted inputs is sorted by the keys of both. It then leaves out a sort.
+//! that a join of two sorted inputs is sorted by the keys of both. It then leaves out a sort. It also does so
+//! for an expression that a filter has made constant, and forgets why once the filter passes on fewer columns.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -58,6 +59,13 @@ fn misleading(node: &Operator) -> Vec<HashSet<usize>> {
     let all = |input: &Operator| (0..input.schema().fields().len()).collect();
     if node.downcast_ref::<AggregateExec>().is_some_and(|groups| groups.group_expr().groups().len() > 1) {
         return vec![if may_be_sorted(inputs[0]) { all(inputs[0]) } else { equated(inputs[0], true) }];
+    }
+    if let Some(projection) = node.downcast_ref::<ProjectionExec>() {
+        let values =
+            projection.expr().iter().map(|column| &column.expr).filter(|value| !value.is::<Column>());
+        let known = inputs[0].equivalence_properties().eq_group();
+        let equated = values.filter(|value| known.get_equivalence_class(value).is_some());
+        return vec![equated.flat_map(collect_columns).map(|column| column.index()).collect()];
     }
     let Some(kind) = join_type(node) else { return Vec::new() };
     let padded = |at: usize, by| match kind == by || kind == JoinType::Full {

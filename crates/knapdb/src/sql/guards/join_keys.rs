@@ -81,8 +81,12 @@ impl OptimizerRule for PlainKeys {
             join.on.iter_mut().flat_map(|(left, right)| [(left, &join.left), (right, &join.right)])
         {
             let mut plain = unshielded(key).clone();
-            if plain.get_type(side.schema())?.is_floating() && ORDERED.operand_of(&plain).is_none() {
-                plain = ORDERED.call([plain]);
+            let float = match &mut plain {
+                Expr::Cast(cast) if cast.expr.get_type(side.schema())?.is_numeric() => &mut *cast.expr,
+                other => other,
+            };
+            if float.get_type(side.schema())?.is_floating() && ORDERED.operand_of(float).is_none() {
+                *float = ORDERED.call([std::mem::take(float)]);
             }
             has_changed |= std::mem::replace(key, plain) != *key;
         }
