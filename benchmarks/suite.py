@@ -19,34 +19,13 @@ from typing import Any
 import pyarrow as pa
 
 import slt
+from departures import DELIBERATE
 
 ASKINGS = 3
 SIGNIFICANT_DIGITS = 11
 AGREE = "agree"
 UNEXPLAINED = "differ for no stated reason"
 NOT_STOCK = "are not passed by stock DataFusion here"
-
-# Each deliberate difference: its reason, and a pattern for "place: SQL => how it differs".
-DELIBERATE = {
-    "plans show KnapDB's operators": r"^\S+ explain\b",
-    "without ORDER BY, joins and groups may come in another order": r"^(?!.*order by).*=> another order$",
-    "keys are not enforced, so the planner may not rely on them": (
-        r"^(functional_dependencies.*t_(pk|uniq)|group_by.*_with_\w*(pk|unique)|subquery.slt:440:)"
-    ),
-    "names match in any letter case": (
-        r"^(ddl.*\"Foo.bar\"|ident\w+\.slt|information_schema.slt:665:).*=> accepted"
-        r"|^join.slt.part:12(08|11|23|26):"
-    ),
-    "a column made by CREATE TABLE AS may later hold NULLs": (
-        r"^\S+ (describe|show (full |extended )?columns).*'YES'.*'NO'|^arrow_field.*nullable"
-    ),
-    "a NaN has no sign": r"^predicates.*test_float",
-    "a time zone's cast is not moved across a comparison": r"^timestamps.slt:4301:",
-    "some defaults, and the signature of sum, are KnapDB's own": r"^\S+ show (all|functions)",
-    "an unbounded external table is read-only": r"^insert_to_external.slt:3(29|34|39):",
-    "Avro is not built in": r"^avro",
-    "the two engines are given folders of different names": r"input_file_name\(\).*=> other rows",
-}
 
 Outcome = list[str] | BaseException
 

@@ -54,7 +54,7 @@ fn start_of_dump(message: &str) -> Option<usize> {
 pub(crate) fn reworded(message: &str) -> Option<String> {
     if message.starts_with("Plan: [") {
         return Some(
-            "the planner lost an order that this query needs; put its subquery into a table first".into(),
+            "the planner lost an order that this query needs; try it with its subqueries as tables".into(),
         );
     }
     wrong_arguments(message).or_else(|| foreign_function(message))

@@ -67,6 +67,8 @@ pub(crate) fn operator_rules() -> Vec<OperatorRule> {
         "FilterPushdown" | "FilterPushdown(Post)" => {
             vec![Arc::new(filters_by_name::AlongChains(rule)) as OperatorRule]
         }
+        // It takes guesses for answers, such as one distinct value in a constant column of no rows.
+        "aggregate_statistics" => Vec::new(),
         "EnsureRequirements" => vec![Arc::new(equivalences::HideEquivalences), rule],
         _ => vec![rule],
     };
@@ -77,5 +79,8 @@ pub(crate) fn operator_rules() -> Vec<OperatorRule> {
 fn each_name_is_that_of_a_rule() {
     assert_eq!(optimizer_rules().len(), Optimizer::new().rules.len() - UNUSED.len() + 7);
     let rules = format!("{:?}", operator_rules());
-    assert_eq!(["AlongChains", "HideEquivalences"].map(|guard| rules.matches(guard).count()), [2, 1]);
+    assert_eq!(
+        ["AlongChains", "HideEquivalences", "AggregateStatistics"].map(|rule| rules.matches(rule).count()),
+        [2, 1, 0]
+    );
 }
