@@ -184,8 +184,10 @@ def test_every_key_of_a_partitioned_copy_reads_back(db, tmp_path, keys):
     assert db.sql(f"SELECT v, k, j FROM '{tmp_path}' ORDER BY v").fetchall() == rows_of(table)
 
     schema = pa.schema({"k": getattr(keys.type, "value_type", keys.type), "j": pa.int64()})
-    read = ds.dataset(tmp_path, partitioning=ds.partitioning(schema, flavor="hive")).to_table()
-    assert rows_of(read.sort_by("v")) == rows_of(table)
+    # PyArrow reads no decimal from a folder's name.
+    if not pa.types.is_decimal(keys.type):
+        read = ds.dataset(tmp_path, partitioning=ds.partitioning(schema, flavor="hive")).to_table()
+        assert rows_of(read.sort_by("v")) == rows_of(table)
     nulls = duckdb.sql(f"SELECT v FROM '{tmp_path}/*/*/*.parquet' WHERE k IS NULL")
     assert nulls.fetchall() == [(1,)]
 

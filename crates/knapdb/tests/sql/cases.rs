@@ -1,5 +1,6 @@
 //! Each `.slt` file under `tests/cases`, in each state of indexing, each with another way to join.
 
+use knapdb::datafusion::logical_expr::TableType;
 use knapdb::{Database, Error};
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 
@@ -35,12 +36,11 @@ impl DB for Case {
             return Ok(DBOutput::Rows { types, rows: answer });
         }
         for table in db.table_names().iter().filter(|_| *state == State::Finished) {
-            for field in db
-                .table(table)?
-                .schema()
-                .fields()
-                .iter()
-                .filter(|field| knapdb_store::is_indexable(field.data_type()))
+            let Some(stored) = db.table(table).ok().filter(|it| it.table_type() == TableType::Base) else {
+                continue;
+            };
+            for field in
+                stored.schema().fields().iter().filter(|field| knapdb_store::is_indexable(field.data_type()))
             {
                 db.query(&format!("CREATE INDEX ON \"{table}\" (\"{}\")", field.name()))?;
             }

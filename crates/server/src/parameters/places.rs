@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use datafusion_postgres::pgwire::api::Type;
 use knapdb::arrow::datatypes::{DataType, Field, FieldRef, IntervalUnit};
-use knapdb::datafusion::common::DFSchema;
 use knapdb::datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use knapdb::datafusion::common::{Column, DFSchema};
 use knapdb::datafusion::logical_expr::expr::{Case, Placeholder};
 use knapdb::datafusion::logical_expr::type_coercion::functions::{UDFCoercionExt, fields_with_udf};
 use knapdb::datafusion::logical_expr::utils::merge_schema;
@@ -41,13 +41,24 @@ impl Places {
         if search.found.contains(&None) {
             search.plan(plan, &[]);
         }
-        let echoes = match plan {
-            LogicalPlan::Projection(result) => {
-                result.expr.iter().map(|column| number(unaliased(column))).collect()
-            }
-            _ => Vec::new(),
-        };
+        let echoes = plan.schema().columns().iter().map(|column| echo(plan, column)).collect();
         Self { fields: search.found, echoes }
+    }
+}
+
+/// The parameter that `column` of `plan` is, if it is only passed on.
+fn echo(plan: &LogicalPlan, column: &Column) -> Option<usize> {
+    match plan {
+        LogicalPlan::Projection(step) => {
+            match unaliased(&step.expr[step.schema.maybe_index_of_column(column)?]) {
+                Expr::Column(inner) => echo(&step.input, inner),
+                other => number(other),
+            }
+        }
+        LogicalPlan::Filter(_) | LogicalPlan::Limit(_) | LogicalPlan::Sort(_) => {
+            echo(plan.inputs()[0], column)
+        }
+        _ => None,
     }
 }
 

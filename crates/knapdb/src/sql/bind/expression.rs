@@ -421,7 +421,7 @@ impl Binder<'_> {
             };
             node.clone().transform_down(give).ok().map(|typed| typed.data)
         };
-        let types = [DataType::Int64, INTERVAL];
+        let types = [DataType::Int64, INTERVAL, DataType::new_list(DataType::Binary, true)];
         let mut forms = [node.clone()].into_iter().chain(types.iter().filter_map(with_type));
         Ok(forms.find(|form| type_of(form).is_ok()).map_or_else(|| self.meaning.settle(node.clone()), Ok)?)
     }

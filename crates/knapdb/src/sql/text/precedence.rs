@@ -6,8 +6,6 @@ use std::ops::ControlFlow;
 use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, UnaryOperator, Value, visit_expressions_mut};
 
-use crate::sql::limits::with_stack;
-
 /// Returns whether anything changed.
 pub(crate) fn mend(statement: &mut Statement) -> bool {
     let mut has_changed = false;
@@ -41,13 +39,16 @@ fn rotate(node: &mut Expr) -> bool {
         Expr::BinaryOp { right, .. } => (right, &[And, Or]),
         _ => return false,
     };
-    let Expr::BinaryOp { left, op, right } = &mut **last else { return false };
-    if !looser.contains(op) {
-        return false;
+    let mut freed = Vec::new();
+    while let Expr::BinaryOp { left, op, right } = &mut **last
+        && looser.contains(op)
+    {
+        freed.push((op.clone(), Box::new(take(right))));
+        **last = take(left);
     }
-    let (op, right) = (op.clone(), Box::new(take(right)));
-    **last = take(left);
-    with_stack(|| rotate(node));
-    *node = Expr::BinaryOp { left: Box::new(take(node)), op, right };
-    true
+    let has_changed = !freed.is_empty();
+    for (op, right) in freed.into_iter().rev() {
+        *node = Expr::BinaryOp { left: Box::new(take(node)), op, right };
+    }
+    has_changed
 }

@@ -108,7 +108,7 @@ pub(super) fn true_name(written: OsString) -> OsString {
         Some((key, value)) if value.eq_ignore_ascii_case("null") => {
             format!("{key}=%{:02X}{}", value.as_bytes()[0], &value[1..])
         }
-        Some((key, value)) => format!("{key}={value}"),
+        Some((key, value)) => format!("{key}={}", value.replace('=', "%3D")),
     }
     .into()
 }
