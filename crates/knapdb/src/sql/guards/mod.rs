@@ -8,6 +8,7 @@ mod grouped_extremes;
 mod join_keys;
 mod lists;
 mod lossy_casts;
+mod narrow_filters;
 pub(crate) mod ordered_cast;
 mod totals;
 
@@ -69,6 +70,7 @@ pub(crate) fn operator_rules() -> Vec<OperatorRule> {
         }
         // It takes guesses for answers, such as one distinct value in a constant column of no rows.
         "aggregate_statistics" => Vec::new(),
+        "ProjectionPushdown" => vec![Arc::new(narrow_filters::WidenFilters), rule],
         "EnsureRequirements" => vec![Arc::new(equivalences::HideEquivalences), rule],
         _ => vec![rule],
     };
@@ -80,7 +82,8 @@ fn each_name_is_that_of_a_rule() {
     assert_eq!(optimizer_rules().len(), Optimizer::new().rules.len() - UNUSED.len() + 7);
     let rules = format!("{:?}", operator_rules());
     assert_eq!(
-        ["AlongChains", "HideEquivalences", "AggregateStatistics"].map(|rule| rules.matches(rule).count()),
-        [2, 1, 0]
+        ["AlongChains", "HideEquivalences", "WidenFilters", "AggregateStatistics"]
+            .map(|rule| rules.matches(rule).count()),
+        [2, 1, 2, 0]
     );
 }
