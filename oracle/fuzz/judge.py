@@ -122,7 +122,7 @@ class Judge:
                 return "refused"
             return "both fail" if is_due else "unjudged"
 
-        # Until a session has a zone, KnapDB's TIMESTAMPTZ has none.
+        # The first release's TIMESTAMPTZ has no zone until the session has one.
         comparer = replace(COMPARER, naive_is_utc=case.state.zone is None)
         ordered = case.statement.is_ordered
 
@@ -143,6 +143,7 @@ class Judge:
             return "same if wide" if isinstance(expected, Failure) else "duckdb wrong"
         if isinstance(expected, Failure) and isinstance(third, Failure):
             # A change that stores what does not fit fails in every dialect, and must.
-            has_oracle = is_due and (case.statement.check or not isinstance(outcomes["wide"], Failure))
-            return "different" if has_oracle else "unjudged"
+            wide = [outcomes["wide"], outcomes["wide_max"]] if is_due else []
+            is_denied = any(not isinstance(rows, Failure) and not confirms(rows) for rows in wide)
+            return "different" if is_denied or (is_due and case.statement.check) else "unjudged"
         return "different"

@@ -3,6 +3,7 @@
 //! DataFusion holds that a constant is still one after an outer join or a grouping set has added NULLs, and
 //! that a join of two sorted inputs is sorted by the keys of both. It then leaves out a sort. It also does so
 //! for an expression that a filter has made constant, and forgets why once the filter passes on fewer columns.
+//! Above a union it sorts each input without the keys that are constant there, yet has them share one cut-off.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use crate::sql::functions::shield::OPAQUE;
@@ -59,6 +61,9 @@ fn misleading(node: &Operator) -> Vec<HashSet<usize>> {
     let all = |input: &Operator| (0..input.schema().fields().len()).collect();
     if node.downcast_ref::<AggregateExec>().is_some_and(|groups| groups.group_expr().groups().len() > 1) {
         return vec![if may_be_sorted(inputs[0]) { all(inputs[0]) } else { equated(inputs[0], true) }];
+    }
+    if node.is::<UnionExec>() {
+        return inputs.into_iter().map(|input| equated(input, true)).collect();
     }
     if let Some(projection) = node.downcast_ref::<ProjectionExec>() {
         let values =

@@ -4,6 +4,7 @@ mod constants_last;
 mod dependencies;
 mod equivalences;
 mod filters_by_name;
+mod float_groups;
 mod grouped_extremes;
 mod join_keys;
 mod lists;
@@ -11,6 +12,7 @@ mod lossy_casts;
 mod narrow_filters;
 pub(crate) mod ordered_cast;
 mod totals;
+mod zoned_constants;
 
 use std::sync::Arc;
 
@@ -44,6 +46,10 @@ pub(crate) fn optimizer_rules() -> Vec<Rule> {
             "eliminate_join" | "eliminate_duplicated_expr" | "optimize_projections" => {
                 rules.push(Arc::new(dependencies::ForgetDependencies))
             }
+            "common_sub_expression_eliminate" => {
+                rules.push(Arc::new(zoned_constants::ShareUnlessZonesDiffer::default()));
+                continue;
+            }
             "push_down_filter" => {
                 rules.push(Arc::new(constants_last::ConstantsLast));
                 rules.push(Arc::new(totals::PushFiltersButNotUnderTotals::default()));
@@ -70,6 +76,7 @@ pub(crate) fn operator_rules() -> Vec<OperatorRule> {
         }
         // It takes guesses for answers, such as one distinct value in a constant column of no rows.
         "aggregate_statistics" => Vec::new(),
+        "LimitAggregation" => vec![Arc::new(float_groups::UnlessFloatGroups(rule)) as OperatorRule],
         "ProjectionPushdown" => vec![Arc::new(narrow_filters::WidenFilters), rule],
         "EnsureRequirements" => vec![Arc::new(equivalences::HideEquivalences), rule],
         _ => vec![rule],
@@ -82,8 +89,8 @@ fn each_name_is_that_of_a_rule() {
     assert_eq!(optimizer_rules().len(), Optimizer::new().rules.len() - UNUSED.len() + 7);
     let rules = format!("{:?}", operator_rules());
     assert_eq!(
-        ["AlongChains", "HideEquivalences", "WidenFilters", "AggregateStatistics"]
+        ["AlongChains", "HideEquivalences", "WidenFilters", "UnlessFloatGroups", "AggregateStatistics"]
             .map(|rule| rules.matches(rule).count()),
-        [2, 1, 2, 0]
+        [2, 1, 2, 1, 0]
     );
 }
