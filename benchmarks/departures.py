@@ -84,6 +84,7 @@ DELIBERATE = {
         aggregate="749 8074", union="771", window="5109"
     ),
     "a type is wider, whole or never NULL": at(arrow_typeof="277", describe="182", operator="230"),
+    "LIMIT may keep any of the rows that tie": at(union_by_name="163"),
     "nested unnests of two depths are read side by side": at(unnest="652"),
     "a constant is sorted too, for which 64 KB is too little": r"^sort_merge_join_spill.*allocation failed",
 }
