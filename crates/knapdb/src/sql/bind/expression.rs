@@ -109,7 +109,7 @@ impl Operands {
 /// Whether `node` would make a decimal of a signed and an unsigned operand.
 fn mixes_numbers(node: &ast::Expr) -> bool {
     use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
-    const CHOICES: [&str; 7] = ["coalesce", "greatest", "ifnull", "least", "nullif", "nvl", "nvl2"];
+    const CHOICES: [&str; 8] = ["abs", "coalesce", "greatest", "ifnull", "least", "nullif", "nvl", "nvl2"];
     match node {
         ast::Expr::Function(call) => CHOICES.contains(&&*call.name.to_string().to_lowercase()),
         ast::Expr::BinaryOp { op, .. } => matches!(op, Plus | Minus | Multiply | Divide | Modulo),
