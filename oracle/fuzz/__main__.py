@@ -64,7 +64,8 @@ class Run:
             closing(Postgres()) as postgres,
         ):
             shrunk: set[Verdict] = {"different", *self.args.show}
-            fuzzer = Fuzzer(Judge(knapdb, duckdb, postgres), shrunk, self.args.shrinks, self.args.only)
+            judge = Judge(knapdb, duckdb, postgres, self.args.naive_is_utc)
+            fuzzer = Fuzzer(judge, shrunk, self.args.shrinks, self.args.only)
             finished = Tally()
             while (seed := self._exchange(finished)) is not None:
                 finished = fuzzer.round(seed)
@@ -98,6 +99,9 @@ def main() -> None:
     parser.add_argument("--shrinks", type=int, default=40, help="the most failures that each job shrinks")
     parser.add_argument("--groups", type=int, default=30, help="the most groups to print for each verdict")
     parser.add_argument("--timeout", type=float, default=20, help="in seconds, for each statement")
+    parser.add_argument(
+        "--naive-is-utc", action="store_true", help="for the first release, whose TIMESTAMPTZ has no zone"
+    )
     args = parser.parse_args()
 
     # So that PostgreSQL is stopped and the tally saved.

@@ -84,7 +84,8 @@ class Seat:
 
 
 class Judge:
-    def __init__(self, knapdb: Database, duckdb: Database, postgres: Database) -> None:
+    def __init__(self, knapdb: Database, duckdb: Database, postgres: Database, naive_is_utc: bool = False) -> None:
+        self.naive_is_utc = naive_is_utc
         self.knapdb = Seat(knapdb, "knapdb")
         self.duckdb = Seat(duckdb, "duckdb")
         self.postgres = Seat(postgres, "postgres")
@@ -122,8 +123,7 @@ class Judge:
                 return "refused"
             return "both fail" if is_due else "unjudged"
 
-        # The first release's TIMESTAMPTZ has no zone until the session has one.
-        comparer = replace(COMPARER, naive_is_utc=case.state.zone is None)
+        comparer = replace(COMPARER, naive_is_utc=self.naive_is_utc and case.state.zone is None)
         ordered = case.statement.is_ordered
 
         def confirms(outcome: Outcome) -> bool:

@@ -45,6 +45,11 @@ pub(crate) fn fatal(code: &str, message: impl Display) -> PgWireError {
     with_severity("FATAL", code, message)
 }
 
+/// By the user, or for a timeout.
+pub(crate) fn is_cancellation(cause: &PgWireError) -> bool {
+    matches!(cause, PgWireError::UserError(info) if info.code == CANCELLED)
+}
+
 pub(crate) fn of_engine(cause: impl Into<knapdb::Error>) -> PgWireError {
     let cause = cause.into();
     let code = match cause.kind() {

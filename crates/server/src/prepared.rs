@@ -112,7 +112,7 @@ impl Prepared {
         let outcome = returns_rows.then(|| {
             control::run(client, &self.sql, &bound.values).or_else(|refusal| {
                 let samples: Vec<_> = bound.values.iter().map(sample).collect();
-                if samples.is_empty() {
+                if samples.is_empty() || errors::is_cancellation(&refusal) {
                     Err(refusal)
                 } else {
                     control::run(client, &self.sql, &samples).or(Err(refusal))

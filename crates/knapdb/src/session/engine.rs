@@ -70,11 +70,14 @@ impl Engine {
         config.options_mut().execution.skip_physical_aggregate_schema_check = true;
         config.options_mut().set("datafusion.sql_parser.recursion_limit", &MAX_NESTING.to_string())?;
         let pool = Arc::new(Pool::new(settings.query_memory_bytes));
+        let environment = RuntimeEnvBuilder::new()
+            .with_memory_pool(pool.clone())
+            .with_max_spill_merge_fan_in(pool.merge_width(settings.store.threads.get()));
         let names = config.options().catalog.clone();
         let (shapes, settings) = (Shapes::new(settings.cached_shapes), Arc::new(Mutex::new(settings)));
         let builder = SessionStateBuilder::new_with_default_features()
             .with_config(config)
-            .with_runtime_env(RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?)
+            .with_runtime_env(environment.build_arc()?)
             .with_physical_optimizer_rules(UseKnapJoins::among_stock_rules(join_of(&settings), &indexer))
             .with_analyzer_rule(guards::analyzer_rule())
             .with_physical_optimizer_rule(Arc::new(KeepTableOrder))
@@ -161,6 +164,8 @@ impl Engine {
             None => {
                 self.indexer.configure(store.clone())?;
                 self.pool.set_limit(settings.query_memory_bytes);
+                let width = self.pool.merge_width(store.threads.get());
+                self.session.runtime_env().disk_manager.set_max_spill_merge_fan_in(width);
             }
             Some((host, rights)) => {
                 let is_scanning = store.strategy == Strategy::Scan;

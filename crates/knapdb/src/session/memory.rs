@@ -19,6 +19,10 @@ const LAST_PERCENT: f64 = 3.0;
 const FALL_PERCENT: f64 = 0.5;
 /// For an operator that holds less, the machine is not asked.
 const SMALL_BYTES: usize = 64 << 20;
+/// DataFusion's name for the part of a sort that merges sorted runs.
+const MERGE: &str = "ExternalSorterMerge";
+/// What it takes to read one spilled run of middling rows, four times over.
+const MERGED_RUN_BYTES: usize = 16 << 20;
 
 /// The memory of the machine, or of the container if that is less.
 #[derive(Clone, Copy)]
@@ -73,20 +77,56 @@ impl Gauge {
 }
 
 /// What sorts, aggregates and joins draw on, in all queries together.
+///
+/// A sort lets go of its rows just before its merge asks for them, and fails if another has taken the room
+/// by then. So a merge can always have as much as a sort, and gets in the way only of those that can spill.
 #[derive(Debug)]
 pub(crate) struct Pool {
     limit_bytes: AtomicUsize,
+    /// By all but the merges.
     used_bytes: AtomicUsize,
+    merging_bytes: AtomicUsize,
 }
 
 impl Pool {
     pub(crate) fn new(limit_bytes: usize) -> Self {
-        Self { limit_bytes: limit_bytes.into(), used_bytes: 0.into() }
+        Self { limit_bytes: limit_bytes.into(), used_bytes: 0.into(), merging_bytes: 0.into() }
     }
 
     pub(crate) fn set_limit(&self, bytes: usize) {
         self.limit_bytes.store(bytes, Relaxed);
     }
+
+    /// How many spilled runs each of `threads` merges may read at once.
+    pub(crate) fn merge_width(&self, threads: usize) -> usize {
+        (self.limit_bytes.load(Relaxed) / threads / MERGED_RUN_BYTES).max(2)
+    }
+
+    fn counter(&self, reservation: &MemoryReservation) -> &AtomicUsize {
+        if kind(reservation) == MERGE { &self.merging_bytes } else { &self.used_bytes }
+    }
+
+    fn take(&self, reservation: &MemoryReservation, bytes: usize) -> bool {
+        let (limit, held) = (self.limit_bytes.load(Relaxed), reservation.size());
+        if kind(reservation) == MERGE {
+            let is_due = held + bytes <= if held == 0 { limit } else { limit / 2 };
+            let is_spare = self.reserved() + bytes <= limit - limit / 8;
+            return (is_due || is_spare).then(|| self.grow(reservation, bytes)).is_some();
+        }
+        // A large operator leaves room for small ones. One that can spill leaves room for those that cannot.
+        let room = match (held > limit / 16, reservation.consumer().can_spill()) {
+            (false, _) => limit,
+            (true, false) => limit - limit / 8,
+            (true, true) => (limit / 2).saturating_sub(self.merging_bytes.load(Relaxed)),
+        };
+        let grown = |used: usize| used.checked_add(bytes).filter(|&used| used <= room);
+        self.used_bytes.fetch_update(Relaxed, Relaxed, grown).is_ok()
+    }
+}
+
+/// The operator's name, without the number of its partition.
+fn kind(reservation: &MemoryReservation) -> &str {
+    reservation.consumer().name().split('[').next().unwrap_or_default()
 }
 
 impl MemoryPool for Pool {
@@ -94,42 +134,27 @@ impl MemoryPool for Pool {
         "knapdb"
     }
 
-    fn grow(&self, _reservation: &MemoryReservation, bytes: usize) {
-        self.used_bytes.fetch_add(bytes, Relaxed);
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.counter(reservation).fetch_add(bytes, Relaxed);
     }
 
-    fn shrink(&self, _reservation: &MemoryReservation, bytes: usize) {
-        self.used_bytes.fetch_sub(bytes, Relaxed);
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.counter(reservation).fetch_sub(bytes, Relaxed);
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
-        let (limit, held, consumer) =
-            (self.limit_bytes.load(Relaxed), reservation.size(), reservation.consumer());
-        // A large operator leaves room for small ones, since a sort's merge takes all that it is
-        // given. One that can spill leaves room for those that cannot.
-        let room = match (held > limit / 16, consumer.can_spill()) {
-            (false, _) => limit,
-            (true, false) => limit - limit / 8,
-            (true, true) => limit / 2,
-        };
-        let name = consumer.name().split('[').next().unwrap_or_default();
-        if held + bytes > SMALL_BYTES && bytes > left_bytes().saturating_sub(share_of_memory(SPARE_PERCENT)) {
-            return resources_err!(
-                "{name} needs {} bytes of memory, more than this machine can spare",
-                held + bytes
-            );
+        let (name, needed) = (kind(reservation), reservation.size() + bytes);
+        if needed > SMALL_BYTES && bytes > left_bytes().saturating_sub(share_of_memory(SPARE_PERCENT)) {
+            return resources_err!("{name} needs {needed} bytes of memory, more than this machine can spare");
         }
-        let grown = |used: usize| used.checked_add(bytes).filter(|&used| used <= room || bytes == 0);
-        match self.used_bytes.fetch_update(Relaxed, Relaxed, grown) {
-            Ok(_) => Ok(()),
-            Err(_) => {
-                resources_err!("{name} needs {} bytes of memory, more than query_memory leaves", held + bytes)
-            }
+        match bytes == 0 || self.take(reservation, bytes) {
+            true => Ok(()),
+            false => resources_err!("{name} needs {needed} bytes of memory, more than query_memory leaves"),
         }
     }
 
     fn reserved(&self) -> usize {
-        self.used_bytes.load(Relaxed)
+        self.used_bytes.load(Relaxed) + self.merging_bytes.load(Relaxed)
     }
 
     fn memory_limit(&self) -> MemoryLimit {
@@ -145,7 +170,31 @@ impl fmt::Display for Pool {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
+    use datafusion::execution::memory_pool::MemoryConsumer;
+
     use super::*;
+
+    #[test]
+    fn a_merge_gets_back_what_its_sort_let_go_whoever_came_between() {
+        let pool: Arc<dyn MemoryPool> = Arc::new(Pool::new(1600));
+        let [sort, join, merge, other_merge] =
+            [("ExternalSorter", true), ("Join", false), (MERGE, false), (MERGE, false)].map(
+                |(name, spills)| {
+                    MemoryConsumer::new(format!("{name}[0]")).with_can_spill(spills).register(&pool)
+                },
+            );
+        let grows = |reservation: &MemoryReservation, steps: usize| {
+            (0..steps).all(|_| reservation.try_grow(100).is_ok())
+        };
+        assert!(grows(&sort, 8) && !grows(&sort, 1));
+        sort.free();
+        assert!(grows(&join, 14) && grows(&other_merge, 8) && grows(&merge, 8) && !grows(&merge, 1));
+        join.free();
+        assert!(grows(&sort, 2) && !grows(&sort, 1));
+        assert_eq!(pool.reserved(), 1800);
+    }
 
     #[test]
     fn a_statement_is_stopped_only_if_little_is_left_and_it_falls() {

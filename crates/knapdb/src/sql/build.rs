@@ -310,8 +310,14 @@ pub(super) fn count_rows() -> Expr {
 pub(super) fn window(input: LogicalPlan, calls: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
     let mut window = Window::try_new(all_placed(calls, &input)?, Arc::new(input))?;
     // DataFusion sees that a `row_number` settles the other columns only if it has no alias.
-    let bare = window.window_expr.iter().map(|call| call.clone().unalias()).collect();
-    if let Ok(bare) = Window::try_new(bare, Arc::clone(&window.input)) {
+    let bare: Vec<_> = window.window_expr.iter().map(|call| call.clone().unalias()).collect();
+    let numbers_all_rows = |call: &Expr| {
+        matches!(call, Expr::WindowFunction(call)
+            if call.fun.name() == "row_number" && call.params.partition_by.is_empty())
+    };
+    if bare.iter().any(numbers_all_rows)
+        && let Ok(bare) = Window::try_new(bare, Arc::clone(&window.input))
+    {
         let settled = bare.schema.functional_dependencies().clone();
         window.schema = Arc::new(DFSchema::clone(&window.schema).with_functional_dependencies(settled)?);
     }

@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr as Planned, LogicalPlan};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
     Expr, ObjectName, ObjectNamePart, Query, Select, TableFactor, Visit, Visitor,
@@ -30,6 +30,8 @@ const MAX_COLUMNS: usize = 16_384;
 const MAX_PLAN_STEPS: usize = 10_000;
 /// Each level of subqueries that refer outwards can double the steps that become joins.
 const MAX_UNNESTING_STEPS: usize = 5 * MAX_PLAN_STEPS;
+/// `x BETWEEN a AND b` and its like have `x` twice, so each such level can double an expression.
+const MAX_COPIED_PARTS: usize = 2_000;
 const PLAN_STEPS: &str = "steps in its plan, with views and WITH written out";
 
 /// Enough to plan and run whatever is within the limits.
@@ -86,6 +88,34 @@ pub(super) fn check_unnesting(steps: usize) -> Result<()> {
 
 pub(super) fn check_steps(steps: usize) -> Result<()> {
     check(steps, MAX_PLAN_STEPS, PLAN_STEPS)
+}
+
+/// Checks an expression that was just made of `operands`.
+pub(super) fn check_copies<'a>(made: &Planned, operands: impl Iterator<Item = &'a Planned>) -> Result<()> {
+    let parts = |expr: &Planned, most: usize| {
+        let (mut count, mut pending) = (0, vec![(expr, 1)]);
+        while let Some((part, copies)) = pending.pop().filter(|_| count <= most) {
+            count += if part.as_literal().is_some() { 0 } else { copies };
+            // The optimizer makes that copy.
+            let twice = if let Planned::Between(between) = part { Some(&*between.expr) } else { None };
+            part.apply_children(|child| {
+                pending.push((child, copies << u8::from(twice.is_some_and(|own| std::ptr::eq(own, child)))));
+                Ok(TreeNodeRecursion::Continue)
+            })?;
+        }
+        Result::<_>::Ok(count)
+    };
+    if parts(made, 2 * MAX_COPIED_PARTS)? <= 2 * MAX_COPIED_PARTS {
+        return Ok(());
+    }
+    let sizes = operands.map(|operand| parts(operand, usize::MAX)).collect::<Result<Vec<_>>>()?;
+    let largest = sizes.iter().copied().max().unwrap_or(0);
+    let is_copied = parts(made, usize::MAX)? >= sizes.iter().sum::<usize>() + largest;
+    check(
+        if is_copied { largest } else { 0 },
+        MAX_COPIED_PARTS,
+        "parts in a value that BETWEEN, nullif or round uses twice; give it a name in a subquery",
+    )
 }
 
 pub(crate) fn check_columns(columns: usize) -> Result<()> {

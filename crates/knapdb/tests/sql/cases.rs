@@ -1,6 +1,5 @@
 //! Each `.slt` file under `tests/cases`, in each state of indexing, each with another way to join.
 
-use knapdb::datafusion::logical_expr::TableType;
 use knapdb::{Database, Error};
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 
@@ -8,6 +7,7 @@ use crate::{cells, database};
 
 /// Enough single steps to finish the indexes of the cases' tiny tables.
 const STEPS: usize = 24;
+const TABLES: &str = "SELECT table_name FROM information_schema.tables WHERE table_type = 'BASE TABLE'";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
@@ -35,10 +35,12 @@ impl DB for Case {
             }
             return Ok(DBOutput::Rows { types, rows: answer });
         }
-        for table in db.table_names().iter().filter(|_| *state == State::Finished) {
-            let Some(stored) = db.table(table).ok().filter(|it| it.table_type() == TableType::Base) else {
-                continue;
-            };
+        let tables = match *state {
+            State::Finished => cells(db.query(TABLES))?.concat(),
+            _ => Vec::new(),
+        };
+        for table in tables.iter().filter(|table| db.table_names().contains(table)) {
+            let stored = db.table(table)?;
             for field in
                 stored.schema().fields().iter().filter(|field| knapdb_store::is_indexable(field.data_type()))
             {

@@ -52,6 +52,12 @@ fn past_a_limit_the_refusal_names_it() {
             (format!("SELECT NULL::INT{}", "[]".repeat(100_000)), "200 levels of nesting"),
             (format!("SELECT 1{}", " UNION SELECT 1".repeat(30_000)), "1000 set operations"),
             (format!("SELECT 1 IN (0{})", ",0".repeat(250_000)), "250000 values in one IN"),
+            (format!("SELECT {}a * 0.5{} FROM t", "round(".repeat(40), ", 1)".repeat(40)), "uses twice"),
+            (format!("SELECT {}a * 0.5{} FROM t", "nullif(".repeat(40), ", 1)".repeat(40)), "uses twice"),
+            (
+                format!("SELECT {}a{} FROM t", "(".repeat(40), " BETWEEN 0 AND 1)::INT".repeat(40)),
+                "uses twice",
+            ),
             (format!("SELECT 1{}", ",1".repeat(16_384)), "16384 columns"),
             (format!("SELECT 1 FROM t{}", ", t".repeat(128)), "128 tables in one FROM"),
             (

@@ -34,6 +34,8 @@ pub(super) struct Template {
     /// Its leaves all read KnapDB's tables.
     plan: Operator,
     tables: Vec<Arc<Stored>>,
+    /// Whether one of the tables has a column of them.
+    has_decimals: bool,
     context: Arc<TaskContext>,
 }
 
@@ -86,6 +88,10 @@ impl Template {
             slots,
             parameters: literals.parameters.len(),
             plan,
+            has_decimals: tables
+                .iter()
+                .flat_map(|stored| stored.schema.fields())
+                .any(|field| field.data_type().is_decimal()),
             tables,
             context: run.state.task_ctx(),
         })
@@ -95,13 +101,9 @@ impl Template {
     fn fit(&self, literals: &Literals) -> Option<Vec<ScalarValue>> {
         let is_same = self.fixed.iter().all(|(at, fixed)| fixed.is(literals.all[*at]));
         (is_same && literals.parameters.len() == self.parameters).then_some(())?;
-        let has_decimals = || {
-            let mut fields = self.tables.iter().flat_map(|stored| stored.schema.fields());
-            fields.any(|field| field.data_type().is_decimal())
-        };
         let value = |slot: &Slot| {
             Some(literals.all[slot.literal])
-                .filter(|literal| !(literal.is_cut_by_float() && has_decimals()))?
+                .filter(|literal| !(self.has_decimals && literal.is_cut_by_float()))?
                 .value(slot.is_negated)
                 .filter(|value| value.data_type() == slot.data_type)
         };

@@ -109,7 +109,7 @@ impl Operands {
 /// Whether `node` would make a decimal of a signed and an unsigned operand.
 fn mixes_numbers(node: &ast::Expr) -> bool {
     use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
-    const CHOICES: [&str; 8] = ["abs", "coalesce", "greatest", "ifnull", "least", "nullif", "nvl", "nvl2"];
+    const CHOICES: [&str; 7] = ["coalesce", "greatest", "ifnull", "least", "nullif", "nvl", "nvl2"];
     match node {
         ast::Expr::Function(call) => CHOICES.contains(&&*call.name.to_string().to_lowercase()),
         ast::Expr::BinaryOp { op, .. } => matches!(op, Plus | Minus | Multiply | Divide | Modulo),
@@ -317,6 +317,7 @@ impl Binder<'_> {
             false => error.reworded(|message| operands.named_in(message)).at(position(span)),
         };
         let (value, name) = self.planned_node(&node, &operands).map_err(explain)?;
+        limits::check_copies(&value, operands.0.iter().map(|operand| &operand.value))?;
         let unsigned = operands
             .0
             .iter()
@@ -327,11 +328,11 @@ impl Binder<'_> {
             {
                 true
             }
-            Expr::WindowFunction(_) | Expr::AggregateFunction(_) => {
+            _ if matches!(node, ast::Expr::Cast { .. }) => false,
+            _ => {
                 unsigned.map(|operand| operand.origin == Origin::Ranking).reduce(|all, one| all && one)
                     == Some(true)
             }
-            _ => false,
         };
         Ok(Bound {
             origin: if is_ranking { Origin::Ranking } else { Origin::Other },

@@ -4,7 +4,7 @@ use datafusion::common::ScalarValue;
 use datafusion::sql::sqlparser::ast::{self, UnaryOperator, Value, WindowFrameBound};
 
 use crate::sql::functions::decimals::Digits;
-use crate::sql::meaning::with_units;
+use crate::sql::functions::spellings::with_units;
 
 /// A constant that DataFusion must see as it is written.
 pub(super) fn is_literal(expr: &ast::Expr) -> bool {

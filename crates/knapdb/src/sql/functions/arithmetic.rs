@@ -9,7 +9,7 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::kernels::numeric;
 use datafusion::arrow::datatypes::{
-    ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Decimal128Type, Float64Type,
+    ArrowNativeTypeOp, ArrowPrimitiveType, DataType, Decimal128Type, Float32Type, Float64Type,
 };
 use datafusion::arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, Result, exec_err, internal_err};
@@ -27,10 +27,13 @@ pub(crate) const FITTING: Kernel = Kernel { name: "fitting", returns: DataType::
 /// A DOUBLE, unless a cast to REAL would make an infinity of it.
 pub(crate) const WITHIN_REAL: Kernel =
     Kernel { name: "within_real", returns: DataType::clone, run: within_real };
+/// A NULL of type REAL, and a DOUBLE, which is NULL too unless it fits that.
+pub(crate) const REAL_OR_NULL: Kernel =
+    Kernel { name: "tried_real", returns: DataType::clone, run: real_or_null };
 /// A rounded DOUBLE, and the one that it was made from. That has no digits left to round if scaling it overflowed.
 pub(crate) const UNLESS_OVERFLOWED: Kernel =
     Kernel { name: "unless_overflowed", returns: DataType::clone, run: unless_overflowed };
-pub(super) const ALL: [Kernel; 5] = [CHECKED, NEGATE, FITTING, WITHIN_REAL, UNLESS_OVERFLOWED];
+pub(super) const ALL: [Kernel; 6] = [CHECKED, NEGATE, FITTING, WITHIN_REAL, REAL_OR_NULL, UNLESS_OVERFLOWED];
 
 /// `expr` with the checks of its operands made part of its own. That saves passes over the values, and
 /// keeps a long sum from being a deep one. Arithmetic passes on any NaN, and is exact to 128 bits.
@@ -190,13 +193,20 @@ fn fitting(arguments: &Arguments) -> Result<ArrayRef> {
     }
 }
 
+fn as_real(value: f64) -> Option<f32> {
+    Some(value as f32).filter(|real| real.is_infinite() == value.is_infinite())
+}
+
 fn within_real(arguments: &Arguments) -> Result<ArrayRef> {
     let array = arguments.array(0)?;
-    let is_too_large = |value: &f64| value.is_finite() && (*value as f32).is_infinite();
-    match array.as_primitive::<Float64Type>().iter().flatten().find(is_too_large) {
+    match array.as_primitive::<Float64Type>().iter().flatten().find(|&value| as_real(value).is_none()) {
         Some(value) => exec_err!("overflow: {value:e} does not fit REAL"),
         None => Ok(array),
     }
+}
+
+fn real_or_null(arguments: &Arguments) -> Result<ArrayRef> {
+    Ok(Arc::new(arguments.array(1)?.as_primitive::<Float64Type>().unary_opt::<_, Float32Type>(as_real)))
 }
 
 fn unless_overflowed(arguments: &Arguments) -> Result<ArrayRef> {

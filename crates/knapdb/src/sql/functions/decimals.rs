@@ -56,9 +56,11 @@ impl Digits {
 
     /// Those of a literal that is read as a float, if that loses some.
     pub(crate) fn lost_in_float(text: &str) -> Option<Self> {
-        let own = Self::written(Some(text).filter(|text| text.len() > SURE_DIGITS)?)?;
-        let is_integer = text.parse::<i64>().is_ok() || text.parse::<u64>().is_ok();
-        (!is_integer && Some(own) != Self::of(text.parse::<f64>().ok()?)).then_some(own)
+        if text.len() <= SURE_DIGITS || text.parse::<i64>().is_ok() || text.parse::<u64>().is_ok() {
+            return None;
+        }
+        let float = Self::of(text.parse::<f64>().ok()?);
+        Self::written(text).filter(|&own| Some(own) != float)
     }
 
     fn count(self) -> u32 {

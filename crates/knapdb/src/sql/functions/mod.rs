@@ -11,6 +11,7 @@ pub(crate) mod percentiles;
 pub(crate) mod rows;
 pub(crate) mod shield;
 pub(crate) mod sliding;
+pub(crate) mod spellings;
 pub(crate) mod sum;
 pub(crate) mod templates;
 pub(crate) mod zones;
@@ -32,6 +33,7 @@ pub(crate) fn scalars() -> Vec<Arc<ScalarUDF>> {
         &patterns::ALL,
         &percentiles::ALL,
         &rows::ALL,
+        &spellings::ALL,
         &templates::ALL,
         &zones::ALL,
     ];

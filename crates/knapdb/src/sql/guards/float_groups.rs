@@ -1,17 +1,12 @@
 //! Keeps DataFusion from holding only the best few groups of floats. In that table no NaN equals another.
 
-use std::sync::Arc;
-
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 
-use super::OperatorRule;
-
-type Operator = Arc<dyn ExecutionPlan>;
+use super::{Operator, OperatorRule};
 
 /// It runs DataFusion's rule on other plans.
 #[derive(Debug)]

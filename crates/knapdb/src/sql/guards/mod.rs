@@ -19,7 +19,9 @@ use std::sync::Arc;
 use datafusion::optimizer::{AnalyzerRule, Optimizer, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_plan::ExecutionPlan;
 
+type Operator = Arc<dyn ExecutionPlan>;
 type OperatorRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 

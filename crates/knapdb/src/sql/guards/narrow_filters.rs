@@ -14,7 +14,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 
-type Operator = Arc<dyn ExecutionPlan>;
+use super::Operator;
 
 #[derive(Debug)]
 pub(super) struct WidenFilters;

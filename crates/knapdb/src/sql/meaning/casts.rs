@@ -3,18 +3,18 @@
 use datafusion::arrow::compute::can_cast_types;
 use datafusion::arrow::datatypes::{DataType, FieldRef, TimeUnit};
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
-use datafusion::functions::math::expr_fn::abs;
 use datafusion::logical_expr::binary::type_union_coercion;
 use datafusion::logical_expr::{Cast, Expr, TryCast, cast, lit};
 
-use super::spellings::{with_seconds, with_units};
 use super::time::{is_point, label_of};
 use super::{Meaning, is_constant, value_type, value_types};
-use crate::sql::build::{choice, null, type_of};
-use crate::sql::functions::arithmetic::WITHIN_REAL;
+use crate::sql::build::{null, type_of};
+use crate::sql::functions::arithmetic::{REAL_OR_NULL, WITHIN_REAL};
 use crate::sql::functions::decimals::{ROUNDED, ROUNDED_OR_NULL};
 use crate::sql::functions::intervals::{INTERVAL, OF_DURATION, WHOLE_MICROSECONDS, unit_ns};
 use crate::sql::functions::ordered::ONE_NAN;
+use crate::sql::functions::spellings::{WITH_SECONDS, WITH_UNITS};
+use crate::sql::functions::value_of_call;
 use crate::sql::functions::zones::{PARSED, PARSED_OR_NULL, UTC};
 
 /// Arrow's own cast, unless `expr` has the type.
@@ -36,7 +36,7 @@ pub(super) fn plain_cast(expr: Expr, to: &DataType) -> Result<Expr> {
 impl Meaning {
     pub(in crate::sql) fn cast(&self, expr: Expr, to: &DataType) -> Result<Expr> {
         use DataType::*;
-        let (from, expr) = (value_type(&expr)?, respelled(expr, to));
+        let (from, expr) = (value_type(&expr)?, respelled(expr, to)?);
         let converted = match (&from, to) {
             _ if from == *to || WITHIN_REAL.operand_of(&expr).is_some() => expr,
             (Timestamp(_, Some(label)), Timestamp(_, None) | Date32 | Date64 | Time32(_) | Time64(_)) => {
@@ -89,7 +89,7 @@ impl Meaning {
 
     pub(super) fn tried_cast(&self, expr: Expr, field: FieldRef) -> Result<Expr> {
         let (from, to) = (value_type(&expr)?, field.data_type().clone());
-        let expr = respelled(expr, &to);
+        let expr = respelled(expr, &to)?;
         let tried = |expr| Expr::TryCast(TryCast::new_from_field(Box::new(expr), field));
         Ok(match (label_of(&from), label_of(&to)) {
             (Some(label), None) if to.is_temporal() => tried(self.wall_clock(expr, self.zone_or(label))?),
@@ -101,9 +101,7 @@ impl Meaning {
             _ if from.is_string() && to.is_floating() => ONE_NAN.call([tried(expr)]),
             _ if from.is_floating() && to.is_decimal() => ROUNDED_OR_NULL.call([null(&to)?, expr]),
             _ if (&from, &to) == (&DataType::Float64, &DataType::Float32) => {
-                let size = abs(expr.clone());
-                let is_too_large = size.clone().gt(lit(f64::from(f32::MAX))).and(size.lt(lit(f64::INFINITY)));
-                choice([(is_too_large, null(&to)?)], Some(tried(expr)))
+                REAL_OR_NULL.call([null(&to)?, plain_cast(expr, &from)?])
             }
             _ => tried(expr),
         })
@@ -168,13 +166,17 @@ impl Meaning {
 }
 
 /// `expr`, in a form that Arrow reads if it is the text of a time.
-fn respelled(expr: Expr, to: &DataType) -> Expr {
-    let respell = match to {
-        DataType::Timestamp(..) => with_seconds,
-        DataType::Interval(_) => with_units,
-        _ => return expr,
+fn respelled(expr: Expr, to: &DataType) -> Result<Expr> {
+    let kernel = match to {
+        DataType::Timestamp(..) => WITH_SECONDS,
+        DataType::Interval(_) => WITH_UNITS,
+        _ => return Ok(expr),
     };
-    expr.as_literal().and_then(|text| respell(text.try_as_str()??)).map_or(expr, lit)
+    Ok(match expr {
+        _ if !value_type(&expr)?.is_string() || kernel.operand_of(&expr).is_some() => expr,
+        Expr::Literal(text, _) => lit(value_of_call(kernel, vec![text])?),
+        _ => kernel.call([expr]),
+    })
 }
 
 fn in_microseconds(timestamp: &DataType) -> DataType {

@@ -9,7 +9,6 @@ mod casts;
 mod comparisons;
 mod decimals;
 mod numbers;
-mod spellings;
 mod time;
 
 use std::sync::Arc;
@@ -24,7 +23,6 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercionRewriter;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 pub(super) use self::comparisons::{is_comparison, is_interval, sort_key, unpacked};
-pub(super) use self::spellings::with_units;
 use super::build::{NO_COLUMNS, contains, not, referred, subquery_of, type_of};
 
 /// The settings on which meaning depends.
