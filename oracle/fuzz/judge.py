@@ -84,7 +84,9 @@ class Seat:
 
 
 class Judge:
-    def __init__(self, knapdb: Database, duckdb: Database, postgres: Database, naive_is_utc: bool = False) -> None:
+    def __init__(
+        self, knapdb: Database, duckdb: Database, postgres: Database, naive_is_utc: bool = False
+    ) -> None:
         self.naive_is_utc = naive_is_utc
         self.knapdb = Seat(knapdb, "knapdb")
         self.duckdb = Seat(duckdb, "duckdb")

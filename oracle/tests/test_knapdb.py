@@ -11,3 +11,10 @@ def test_nested_sql_gives_duckdbs_answers():
     assert done.returncode == 0, done.stdout + done.stderr
     assert "1450 statements" in done.stdout
     assert "large tables" in done.stdout
+
+
+def test_dragged_dashboards_give_duckdbs_answers():
+    command = [sys.executable, "-m", "oracle.drags", "--queries", "1500"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert all(kind in done.stdout for kind in ["grouped summary", "axis", "kept filter", "derived column"])

@@ -36,7 +36,7 @@ impl SqlHelper {
         if before == "." {
             names.extend(COMMANDS.map(String::from));
         } else {
-            names.insert("knapdb_indexes".to_owned());
+            names.extend(["knapdb_indexes", "knapdb_learned"].map(String::from));
             for table in self.0.table_names() {
                 names.extend(
                     self.0

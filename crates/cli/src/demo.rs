@@ -1,4 +1,4 @@
-//! `knapdb demo`: the same queries with and without indexes, and a chart of their times.
+//! `knapdb demo`: the same queries with and without learning, and a chart of their times.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -15,11 +15,14 @@ use crate::session::milliseconds;
 const QUERIES: usize = 300;
 /// The chart has a line for the first query, and then one for every this many.
 const QUERIES_A_LINE: usize = 15;
+const MOVES: usize = 90;
+const HISTOGRAM: &str =
+    "SELECT floor(b / 50.0), count(*) FROM t WHERE a BETWEEN x AND y GROUP BY 1 ORDER BY 1";
 const BATCH_ROWS: usize = 1 << 16;
 const KEYS: i32 = 1_000_000_000;
 const RANGE_KEYS: i32 = KEYS / 100;
-/// The two columns and the index.
-const BYTES_PER_ROW: u64 = 22;
+/// The two columns, the index and the axis.
+const BYTES_PER_ROW: u64 = 27;
 const BAR_CELLS_PER_DECADE: f64 = 10.0;
 
 #[derive(clap::Args)]
@@ -102,13 +105,29 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         indexing.simd(),
         indexing.setting("threads")?
     )?;
+    let sums = (0..QUERIES).map(|_| rng.i32(0..KEYS - RANGE_KEYS)).map(|from| {
+        format!("SELECT count(*), sum(b) FROM t WHERE a BETWEEN {from} AND {}", from + RANGE_KEYS)
+    });
+    race(&indexing, &scanning, &sums.collect::<Vec<_>>())?;
+    output::print(indexing.query("SELECT * FROM knapdb_indexes")?, Format::Table, usize::MAX)?;
+
+    writeln!(out, "\nNow a dashboard: {HISTOGRAM},")?;
+    writeln!(out, "as x and y, with a third of the rows between them, are dragged in {MOVES} moves.\n")?;
+    let moves = (0..MOVES as i32)
+        .map(|step| step * (KEYS / 2 / MOVES as i32))
+        .map(|from| HISTOGRAM.replace("x AND y", &format!("{from} AND {}", from + KEYS / 3)));
+    race(&indexing, &scanning, &moves.collect::<Vec<_>>())?;
+    output::print(indexing.query("SELECT * FROM knapdb_learned")?, Format::Table, usize::MAX)
+}
+
+/// Asks both databases all `queries`, and draws their times.
+fn race(indexing: &Database, scanning: &Database, queries: &[String]) -> Result<()> {
+    let (mut out, count) = (io::stdout(), queries.len());
     writeln!(out, "{:>8} {:>11} {:>11}  █ KnapDB, ┃ scan (medians, log scale)", "queries", "KnapDB", "scan")?;
 
     let (mut indexed, mut scanned, mut drawn) = (Vec::new(), Vec::new(), 0);
-    for number in 1..=QUERIES {
-        let from = rng.i32(0..KEYS - RANGE_KEYS);
-        let sql = format!("SELECT count(*), sum(b) FROM t WHERE a BETWEEN {from} AND {}", from + RANGE_KEYS);
-        let ((expected, scan_time), (answer, time)) = (ask(&scanning, &sql)?, ask(&indexing, &sql)?);
+    for (number, sql) in (1..).zip(queries) {
+        let ((expected, scan_time), (answer, time)) = (ask(scanning, sql)?, ask(indexing, sql)?);
         ensure!(answer == expected, "the index and the scan disagree on {sql}");
         indexed.push(time);
         scanned.push(scan_time);
@@ -127,8 +146,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     let [all, all_scans] = [&indexed, &scanned].map(|times| times.iter().sum::<Duration>().as_secs_f64());
     let [last, last_scan] =
-        [&indexed, &scanned].map(|times| median(&times[QUERIES - QUERIES_A_LINE..]).as_secs_f64());
-    writeln!(out, "\nAll {QUERIES} answers agree. In all: {all:.2} s, against {all_scans:.2} s of scans.")?;
+        [&indexed, &scanned].map(|times| median(&times[count - QUERIES_A_LINE..]).as_secs_f64());
+    writeln!(out, "\nAll {count} answers agree. In all: {all:.2} s, against {all_scans:.2} s of scans.")?;
     writeln!(out, "The last queries ran {:.0} times as fast as a scan.\n", last_scan / last)?;
-    output::print(indexing.query("SELECT * FROM knapdb_indexes")?, Format::Table, usize::MAX)
+    Ok(())
 }

@@ -163,4 +163,5 @@ fn a_closed_pipe_ends_it_quietly() {
 fn the_demo_checks_its_answers_and_ends_with_an_index() {
     let (status, out, _) = Folder::new().run(&["demo", "--rows", "200000"], "");
     assert!(status == 0 && out.contains("All 300 answers agree") && out.contains("ready"), "{out}");
+    assert!(out.contains("All 90 answers agree") && out.contains("derived column"), "{out}");
 }

@@ -52,6 +52,12 @@ impl Simd {
     /// If there are fewer values than `out` has room for.
     #[inline]
     pub fn convert<T: Copy, U>(self, values: &[T], out: &mut [U], convert: impl Fn(T) -> U) {
+        self.update(values, out, |out, value| *out = convert(value));
+    }
+
+    /// As [`Simd::convert`], where `write` may use what `out` holds.
+    #[inline]
+    pub fn update<T: Copy, U>(self, values: &[T], out: &mut [U], write: impl Fn(&mut U, T)) {
         let values = &values[..out.len()];
         self.vectorize(
             #[inline(always)]
@@ -60,9 +66,10 @@ impl Simd {
                     (values.as_chunks::<CONVERT_ROWS>(), out.as_chunks_mut::<CONVERT_ROWS>());
                 for (values, out) in whole.iter().zip(whole_out) {
                     read_ahead(values);
-                    out.iter_mut().zip(values).for_each(|(out, &value)| *out = convert(value));
+                    // A copy cannot overlap `out`, which lets the loop use vectors.
+                    out.iter_mut().zip(*values).for_each(|(out, value)| write(out, value));
                 }
-                rest_out.iter_mut().zip(rest).for_each(|(out, &value)| *out = convert(value));
+                rest_out.iter_mut().zip(rest).for_each(|(out, &value)| write(out, value));
             },
         );
     }

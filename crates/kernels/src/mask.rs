@@ -51,6 +51,12 @@ impl Mask {
         self.words[offset / WORD_BITS] |= 1 << (offset % WORD_BITS);
     }
 
+    /// Takes a row out.
+    #[inline]
+    pub fn remove(&mut self, offset: usize) {
+        self.words[offset / WORD_BITS] &= !(1 << (offset % WORD_BITS));
+    }
+
     /// Whether bit `offset` of `words` is set.
     #[inline(always)]
     pub fn is_set(words: &[u64], offset: usize) -> bool {

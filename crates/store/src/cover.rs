@@ -9,7 +9,7 @@
 //! (Idreos, Kersten and Manegold, SIGMOD 2009).
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
@@ -45,6 +45,7 @@ pub(crate) struct Cover {
     plan: Mutex<Roster>,
     pub(crate) reservation: Reservation,
     bytes: AtomicUsize,
+    uses: AtomicU64,
 }
 
 #[derive(Default)]
@@ -108,12 +109,21 @@ fn copy_bytes(array: &ArrayRef) -> usize {
 
 impl Cover {
     pub(crate) fn new(key: &Arc<KeyedColumn>, reservation: Reservation) -> Self {
-        let (places, plan, bytes) = Default::default();
-        Self { key: Arc::clone(key), places, plan, reservation, bytes }
+        let (places, plan, bytes, uses) = Default::default();
+        Self { key: Arc::clone(key), places, plan, reservation, bytes, uses }
     }
 
     pub(crate) fn bytes(&self) -> usize {
         self.bytes.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn columns(&self) -> Vec<usize> {
+        self.plan.lock().columns.to_vec()
+    }
+
+    /// The queries that have read any of its parts.
+    pub(crate) fn uses(&self) -> u64 {
+        self.uses.load(Ordering::Relaxed)
     }
 
     /// Whether its parts are to have all of `columns`.
@@ -200,6 +210,7 @@ impl Cover {
                 }
             }
         }
+        self.uses.fetch_add((!parts.is_empty()).into(), Ordering::Relaxed);
         (parts, rest)
     }
 

@@ -26,6 +26,9 @@ pub enum Error {
         /// What the other indexes leave.
         free: usize,
     },
+    /// A question is better left to the caller's own operators.
+    #[error(transparent)]
+    Declined(#[from] Decline),
     /// The caller asked to stop.
     #[error("cancelled")]
     Cancelled,
@@ -38,4 +41,21 @@ pub enum Error {
     /// Arrow refused the data.
     #[error(transparent)]
     Arrow(#[from] ArrowError),
+}
+
+/// Why the store leaves a question unanswered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Decline {
+    /// Only the caller knows whether the query itself would have come to that row.
+    #[error("an expression fails on some row")]
+    Fails,
+    /// Groups are the cells of an array.
+    #[error("the groups are too many")]
+    TooManyGroups,
+    /// To code the keys, or to clear the array, would take longer than to hash those rows.
+    #[error("an index finds its few rows")]
+    FewRows,
+    /// Counts have 32 bits, sums 128, and the values of a key are in one array.
+    #[error("its totals or keys are too large")]
+    TooLarge,
 }

@@ -9,6 +9,7 @@ use knapdb_kernels::Simd;
 use parking_lot::RwLock;
 
 use crate::cover::Cover;
+use crate::habits::Habits;
 use crate::index::ColumnIndex;
 use crate::registry::Registry;
 use crate::slot::Slot;
@@ -205,6 +206,14 @@ impl Indexer {
         if !index.is_settled() {
             self.wake(context);
         }
+    }
+
+    /// Notes that a term has moved on the table that has these `habits`.
+    pub(crate) fn note_dragged(&self, context: &Context, habits: &Arc<Habits>) {
+        let (mut dragged, habits) = (self.registry.dragged.lock(), Arc::downgrade(habits));
+        dragged.retain(|known| known.strong_count() > 0 && !known.ptr_eq(&habits));
+        dragged.push(habits);
+        self.wake(context);
     }
 
     /// Notes that `table` has space for idle time to reclaim.

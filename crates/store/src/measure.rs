@@ -23,6 +23,8 @@ pub enum Stat {
     Min,
     /// The greatest.
     Max,
+    /// The sum of their squared distances from their mean, as a float.
+    Spread,
 }
 
 /// The value of a [`Stat`].
@@ -37,6 +39,10 @@ pub enum Total {
 }
 
 impl Stat {
+    pub(crate) fn of_nothing(self) -> Total {
+        if self == Self::Count { Total::Integer(0) } else { Total::Null }
+    }
+
     /// The stat of two sets of rows together.
     pub(crate) fn combine(self, a: Total, b: Total) -> Total {
         match (self, a, b) {

@@ -1,9 +1,12 @@
 //! The machine types behind Arrow's numbers, dates, times and decimals.
 
-use arrow::array::Array;
-use arrow::buffer::ScalarBuffer;
-use arrow::datatypes::ArrowNativeType;
+use arrow::array::{Array, ArrayData, ArrayRef, make_array};
+use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
+use arrow::datatypes::{ArrowNativeType, DataType};
 use bytemuck::Pod;
+use knapdb_kernels::Simd;
+
+use crate::Error;
 
 /// An integer in the SQL order of `value`: the zeros are equal, and every NaN is the greatest.
 #[inline(always)]
@@ -27,6 +30,16 @@ pub(crate) fn total_order(bits: i64) -> i64 {
     bits ^ ((bits >> 63) & i64::MAX)
 }
 
+/// The whole number from 0 and below `end` that `number` is nearest to. For NaN it is the last.
+#[inline(always)]
+pub(crate) fn whole_below(number: f64, end: usize) -> u32 {
+    /// With this added, the lower bits of a float are its nearest whole number. A cast would not use vectors.
+    const WHOLE: f64 = (1u64 << (f64::MANTISSA_DIGITS - 1)) as f64;
+    let last = (end - 1) as f64;
+    let number = if number < last { number } else { last };
+    ((if number > 0.0 { number } else { 0.0 }) + WHOLE).to_bits() as u32
+}
+
 pub(crate) trait Number: ArrowNativeType + Pod {
     /// The narrowest integer that holds the code.
     type Code: Copy + Ord + Into<i128>;
@@ -36,6 +49,9 @@ pub(crate) trait Number: ArrowNativeType + Pod {
 
     /// The number of its [`Point`](crate::Point).
     fn code(self) -> Self::Code;
+
+    /// The nearest float. A greater value never has a smaller one.
+    fn float(self) -> f64;
 
     /// The integer less its bias, or the bits of the float as an `f64`.
     #[inline(always)]
@@ -54,6 +70,10 @@ macro_rules! impl_integer {
             fn code(self) -> Self {
                 self
             }
+            #[inline(always)]
+            fn float(self) -> f64 {
+                self as f64
+            }
         }
     )*};
 }
@@ -68,6 +88,10 @@ macro_rules! impl_float {
             #[inline(always)]
             fn code(self) -> $code {
                 $function(self)
+            }
+            #[inline(always)]
+            fn float(self) -> f64 {
+                self.into()
             }
             #[inline(always)]
             fn word(self) -> i64 {
@@ -107,10 +131,66 @@ macro_rules! with_number {
 }
 pub(crate) use with_number;
 
+/// As [`with_number`], for work that only moves or subtracts: `$T` is an integer as wide as `$data_type`.
+macro_rules! with_width {
+    ($data_type:expr, $T:ident => $body:expr) => {{
+        macro_rules! with {
+            ($type:ty) => {{
+                type $T = $type;
+                $body
+            }};
+        }
+        match $data_type.primitive_width() {
+            Some(1) => with!(u8),
+            Some(2) => with!(u16),
+            Some(4) => with!(u32),
+            Some(8) => with!(u64),
+            _ => with!(i128),
+        }
+    }};
+}
+pub(crate) use with_width;
+
 /// The values of an array whose machine type is `T`, shared and not copied.
 pub(crate) fn values_of<T: Number>(array: &dyn Array) -> ScalarBuffer<T> {
     let data = array.to_data();
     ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+}
+
+/// The [nearest floats](Number::float) of an array of numbers, be they NULL or not.
+pub(crate) fn floats_of(simd: Simd, array: &dyn Array) -> Option<ScalarBuffer<f64>> {
+    if *array.data_type() == DataType::Float64 {
+        return Some(values_of(array));
+    }
+    let mut floats = vec![0.0; array.len()];
+    with_number!(array.data_type(), T => simd.convert(&values_of::<T>(array), &mut floats, T::float), _ => return None);
+    Some(floats.into())
+}
+
+/// An array of whole numbers, dates, times or decimals, from the integers that Arrow stores. They must fit.
+pub(crate) fn array_of(
+    data_type: &DataType,
+    numbers: impl Iterator<Item = Option<i128>> + Clone,
+) -> Result<ArrayRef, Error> {
+    let (values, nulls) =
+        (numbers.clone().map(Option::unwrap_or_default), numbers.map(|number| number.is_some()));
+    let (nulls, buffer): (NullBuffer, Buffer) = (
+        nulls.collect(),
+        match data_type.primitive_width() {
+            Some(1) => values.map(|number| number as i8).collect(),
+            Some(2) => values.map(|number| number as i16).collect(),
+            Some(4) => values.map(|number| number as i32).collect(),
+            Some(8) => values.map(|number| number as i64).collect(),
+            _ => values.collect(),
+        },
+    );
+    Ok(make_array(
+        ArrayData::builder(data_type.clone())
+            .len(nulls.len())
+            .add_buffer(buffer)
+            .nulls(Some(nulls))
+            .build()?,
+    ))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! All indexes, covers and kept join tables of a database, and which of them give way when memory is short.
+//! All that a database has learned, and which of them give way when memory is short.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -8,9 +8,10 @@ use knapdb_index::Strategy;
 use knapdb_kernels::KeyRange;
 use parking_lot::{Mutex, RwLock};
 
+use crate::habits::Habits;
 use crate::index::ColumnIndex;
 use crate::indexer::Context;
-use crate::kept::Kept;
+use crate::learned::Entry;
 use crate::memory::{Demand, Ledger, Reservation};
 use crate::slot::{Demands, Slot};
 use crate::{Error, Table};
@@ -27,7 +28,9 @@ pub(crate) struct Registry {
     /// Counts queries.
     pub(crate) clock: AtomicU64,
     slots: Mutex<Vec<Weak<Slot>>>,
-    kept: Mutex<Vec<Weak<Kept>>>,
+    entries: Mutex<Vec<Weak<Entry>>>,
+    /// Those of the tables whose next drags idle time may prepare.
+    pub(crate) dragged: Mutex<Vec<Weak<Habits>>>,
     /// Tables that may have space to reclaim.
     pub(crate) untidy: Mutex<Vec<Weak<Table>>>,
 }
@@ -42,7 +45,7 @@ struct Holding {
 enum Holder {
     Index(Arc<Slot>),
     Cover(Arc<Slot>),
-    Kept(Arc<Kept>),
+    Entry(Arc<Entry>),
 }
 
 impl Holding {
@@ -50,7 +53,7 @@ impl Holding {
         match &self.holder {
             Holder::Index(slot) => slot.empty(),
             Holder::Cover(slot) => slot.drop_cover(),
-            Holder::Kept(kept) => drop(kept.held.lock().take()),
+            Holder::Entry(entry) => drop(entry.state.lock().held.take()),
         }
     }
 
@@ -61,8 +64,16 @@ impl Holding {
 
 impl Registry {
     pub(crate) fn new(context: Context) -> Arc<Self> {
-        let (ledger, clock, slots, kept, untidy) = Default::default();
-        Arc::new(Self { context: RwLock::new(Arc::new(context)), ledger, clock, slots, kept, untidy })
+        let (ledger, clock, slots, entries, dragged, untidy) = Default::default();
+        Arc::new(Self {
+            context: RwLock::new(Arc::new(context)),
+            ledger,
+            clock,
+            slots,
+            entries,
+            dragged,
+            untidy,
+        })
     }
 
     pub(crate) fn context(&self) -> Arc<Context> {
@@ -81,10 +92,10 @@ impl Registry {
         }
     }
 
-    pub(crate) fn add_kept(&self, kept: &Arc<Kept>) {
-        let mut all = self.kept.lock();
-        all.retain(|known| known.strong_count() > 0);
-        all.push(Arc::downgrade(kept));
+    pub(crate) fn add_entry(&self, entry: &Arc<Entry>) {
+        let (mut all, entry) = (self.entries.lock(), Arc::downgrade(entry));
+        all.retain(|known| known.strong_count() > 0 && !known.ptr_eq(&entry));
+        all.push(entry);
     }
 
     pub(crate) fn slots(&self) -> Vec<Arc<Slot>> {
@@ -106,10 +117,10 @@ impl Registry {
             add(Holder::Cover(Arc::clone(&slot)), slot.cover().map(|cover| cover.reservation.bytes()), cover);
             add(Holder::Index(Arc::clone(&slot)), slot.index().map(|index| index.reservation.bytes()), index);
         }
-        let all_kept: Vec<_> = self.kept.lock().iter().filter_map(Weak::upgrade).collect();
-        for kept in all_kept {
-            let bytes = kept.held.lock().as_ref().map(|(_, reservation)| reservation.bytes());
-            add(Holder::Kept(Arc::clone(&kept)), bytes, *kept.demand.lock());
+        let entries: Vec<_> = self.entries.lock().iter().filter_map(Weak::upgrade).collect();
+        for entry in entries {
+            let state = entry.state.lock();
+            add(Holder::Entry(Arc::clone(&entry)), state.bytes(), state.demand);
         }
         holdings.sort_by(|a, b| a.worth.total_cmp(&b.worth));
         holdings

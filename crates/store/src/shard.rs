@@ -3,11 +3,16 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
-use knapdb_index::Deleted;
+use arrow::buffer::Buffer;
+use arrow::datatypes::{Field, Schema};
+use knapdb_index::{Deleted, SegmentInfo, sample_rows};
+use knapdb_kernels::RowId;
 use parking_lot::RwLock;
 
 use crate::column::KeyedColumn;
+use crate::learned::Shelf;
 use crate::measure::ColumnMeasure;
+use crate::number::{values_of, with_number};
 use crate::segment::Segment;
 use crate::slot::Slot;
 use crate::{Error, Stat};
@@ -25,6 +30,8 @@ pub(crate) struct Shard {
     threads: usize,
     slots: Vec<OnceLock<Option<Arc<Slot>>>>,
     measures: RwLock<HashMap<(usize, Stat), ColumnMeasure>>,
+    numbers: Vec<OnceLock<Vec<Buffer>>>,
+    pub(crate) shelf: Shelf,
 }
 
 impl Shard {
@@ -36,7 +43,9 @@ impl Shard {
             rows: segments.iter().map(|segment| segment.rows()).sum(),
             nulls: positions.clone().map(nulls).collect(),
             threads,
-            slots: positions.map(|_| OnceLock::new()).collect(),
+            slots: positions.clone().map(|_| OnceLock::new()).collect(),
+            numbers: positions.map(|_| OnceLock::new()).collect(),
+            shelf: Shelf::default(),
             measures: RwLock::default(),
         })
     }
@@ -45,8 +54,34 @@ impl Shard {
         self.nulls[position]
     }
 
-    fn field(&self, position: usize) -> &arrow::datatypes::Field {
-        self.segments[0].batch.schema_ref().field(position)
+    pub(crate) fn schema(&self) -> &Schema {
+        self.segments[0].batch.schema_ref()
+    }
+
+    pub(crate) fn field(&self, position: usize) -> &Field {
+        self.schema().field(position)
+    }
+
+    /// The values of each segment, in a column of numbers.
+    pub(crate) fn numbers(&self, position: usize) -> &[Buffer] {
+        let of_segment = |segment: &Arc<Segment>| {
+            let array = segment.batch.column(position);
+            with_number!(array.data_type(), T => Some(values_of::<T>(array).into_inner()), _ => None)
+        };
+        self.numbers[position].get_or_init(|| self.segments.iter().filter_map(of_segment).collect())
+    }
+
+    /// The rows of each segment.
+    pub(crate) fn lens(&self) -> impl Iterator<Item = usize> {
+        self.segments.iter().map(|segment| segment.rows())
+    }
+
+    /// About `count` rows from all over it, in order, and the same each time.
+    pub(crate) fn sample(&self, count: usize) -> Vec<RowId> {
+        sample_rows(
+            &self.lens().map(|rows| SegmentInfo { rows, nulls: 0, bounds: None }).collect::<Vec<_>>(),
+            count,
+        )
     }
 
     /// The slots that queries have made, each with its column's position.

@@ -8,7 +8,8 @@ use arrow::datatypes::SchemaRef;
 use knapdb_index::{Status, Workers};
 use knapdb_kernels::{MAX_SEGMENTS, RowId};
 
-use crate::kept::Shelf;
+use crate::habits::Habits;
+use crate::learned::{Kind, LearnedInfo, Shelf};
 use crate::number::{Number, values_of, with_number};
 use crate::segment::{SMALL_ROWS, Segment, Survey};
 use crate::shard::{LiveShard, Shard};
@@ -30,6 +31,7 @@ pub struct Snapshot {
     /// None is all deleted.
     pub(crate) shards: Vec<LiveShard>,
     pub(crate) shelf: Shelf,
+    pub(crate) habits: Arc<Habits>,
 }
 
 /// Where a row is in one snapshot.
@@ -40,7 +42,7 @@ pub(crate) fn place(shard: usize, row: RowId) -> u64 {
 impl Snapshot {
     /// A table with no rows.
     pub fn empty(schema: SchemaRef) -> Self {
-        Self { schema, shards: Vec::new(), shelf: Shelf::default() }
+        Self { schema, shards: Vec::new(), shelf: Shelf::default(), habits: Arc::default() }
     }
 
     /// The columns.
@@ -167,6 +169,34 @@ impl Snapshot {
             indexer.used(&context, &index);
         }
         Ok(())
+    }
+
+    /// All that is learned of it, by kind.
+    pub fn learned(&self) -> Vec<LearnedInfo> {
+        let (table, mut all) = (&**self.schema(), self.shelf.describe(self.schema()));
+        for LiveShard { shard, .. } in &self.shards {
+            all.extend(shard.shelf.describe(table));
+            for (column, slot) in shard.used_slots() {
+                let Some(index) = slot.index() else { continue };
+                let (definition, bytes) = (table.field(column).name().clone(), index.status().bytes);
+                all.extend(slot.cover().map(|cover| {
+                    let copied: Vec<_> =
+                        cover.columns().into_iter().map(|own| &**table.field(own).name()).collect();
+                    let definition = format!("{} in the order of {definition}", copied.join(", "));
+                    LearnedInfo { kind: Kind::Cover, definition, bytes: cover.bytes(), uses: cover.uses() }
+                }));
+                all.push(LearnedInfo { kind: Kind::Index, definition, bytes, uses: index.queries() });
+            }
+        }
+        all.sort_by(|a, b| (a.kind, &a.definition).cmp(&(b.kind, &b.definition)));
+        all.dedup_by(|later, first| {
+            let is_same = (later.kind, &later.definition) == (first.kind, &first.definition);
+            if is_same {
+                (first.bytes, first.uses) = (first.bytes + later.bytes, first.uses.max(later.uses));
+            }
+            is_same
+        });
+        all
     }
 
     /// The columns that have an index.

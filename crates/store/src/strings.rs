@@ -1,13 +1,15 @@
 //! Strings in any of Arrow's layouts.
 
-use arrow::array::{Array, ArrayRef, AsArray, GenericStringArray, OffsetSizeTrait, StringViewArray};
+use arrow::array::{
+    Array, ArrayRef, AsArray, GenericStringArray, MAX_INLINE_VIEW_LEN, OffsetSizeTrait, StringViewArray,
+};
 
 /// How many strings are remembered, to pass over their repeats.
 const RECENT_BITS: u32 = 10;
 const PACKED_BYTES: usize = size_of::<u128>();
 const HASH_FACTOR: u64 = 0x9E37_79B9_7F4A_7C15;
 /// No view or packed string is this, for its length would be too great.
-const UNKNOWN: u128 = u128::MAX;
+pub(crate) const UNKNOWN: u128 = u128::MAX;
 
 pub(crate) enum Strings {
     Plain(GenericStringArray<i32>),
@@ -30,6 +32,28 @@ impl Strings {
             Self::View(array) => array.value(row),
         }
         .as_bytes()
+    }
+
+    /// The first of `len` sorted rows that is not below `text`.
+    pub(crate) fn first_reaching(&self, len: usize, text: &[u8]) -> usize {
+        let (mut low, mut high) = (0, len);
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.get(middle) < text { low = middle + 1 } else { high = middle }
+        }
+        low
+    }
+
+    /// A short string as a number that no other has, and else [`UNKNOWN`].
+    #[inline(always)]
+    pub(crate) fn short(&self, row: usize) -> u128 {
+        match self {
+            Self::Plain(array) => packed(array, row),
+            Self::Large(array) => packed(array, row),
+            Self::View(array) => {
+                Some(array.views()[row]).filter(|&view| view as u32 <= MAX_INLINE_VIEW_LEN).unwrap_or(UNKNOWN)
+            }
+        }
     }
 
     /// Rows that together have every value but NULL. A column of a few values gives a few rows, which
@@ -65,6 +89,10 @@ fn packed<O: OffsetSizeTrait>(array: &GenericStringArray<O>, row: usize) -> u128
     match (array.value_data()[start..].first_chunk(), end - start) {
         (Some(&bytes), len @ ..PACKED_BYTES) => {
             (u128::from_le_bytes(bytes) & ((1 << (8 * len)) - 1)) << u8::BITS | len as u128
+        }
+        (None, len @ ..PACKED_BYTES) => {
+            let bytes = array.value_data()[start..end].iter().rev();
+            bytes.fold(0, |packed, &byte| packed << u8::BITS | u128::from(byte)) << u8::BITS | len as u128
         }
         _ => UNKNOWN,
     }

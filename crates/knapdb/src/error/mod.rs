@@ -239,7 +239,7 @@ impl From<knapdb_store::Error> for Error {
     fn from(error: knapdb_store::Error) -> Self {
         use knapdb_store::Error as Store;
         let kind = match &error {
-            Store::Null(_) | Store::NotSummable(_) | Store::Arrow(_) => ErrorKind::Data,
+            Store::Null(_) | Store::NotSummable(_) | Store::Declined(_) | Store::Arrow(_) => ErrorKind::Data,
             Store::NotIndexable(..) | Store::NoStrategy => ErrorKind::Statement,
             Store::NoRoom { .. } | Store::Thread(_) | Store::OutOfMemory(_) => ErrorKind::Resources,
             Store::Cancelled => ErrorKind::Cancelled,

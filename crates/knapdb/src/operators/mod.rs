@@ -2,6 +2,7 @@
 
 pub(crate) mod dictionaries;
 pub(crate) mod filter;
+pub(crate) mod formula;
 mod in_order;
 pub(crate) mod join;
 pub(crate) mod rules;
@@ -18,13 +19,12 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType};
-use datafusion::physical_plan::{Partitioning, PlanProperties};
-use knapdb_index::Strategy;
-use knapdb_store::Report;
+use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
+use knapdb_store::{Decline, Report};
 
 pub(crate) use self::in_order::InOrderExec;
 pub(crate) use self::scan::ScanExec;
-pub(crate) use self::totals::{Output, TotalsExec, TotalsTable};
+pub(crate) use self::totals::{Fallback, Output, TotalsExec, TotalsTable};
 use crate::operators::table::Lookup;
 
 /// The operator that reads a table on other machines. Parts of a plan that has one are sent there,
@@ -43,7 +43,9 @@ pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProper
 #[derive(Debug, Default)]
 struct Trace {
     metrics: ExecutionPlanMetricsSet,
-    index: OnceLock<Option<(usize, Strategy)>>,
+    report: OnceLock<Report>,
+    /// Why the store left the work to other operators, and those.
+    declined: OnceLock<(Decline, Arc<dyn ExecutionPlan>)>,
 }
 
 impl Trace {
@@ -52,7 +54,6 @@ impl Trace {
     }
 
     fn record(&self, report: Report, partition: usize) {
-        self.index.get_or_init(|| report.index);
         self.rows_read(partition).add(report.rows_read);
         if report.rows_covered > 0 {
             let covered = MetricBuilder::new(&self.metrics).with_type(MetricType::Summary);
@@ -62,11 +63,12 @@ impl Trace {
             .with_type(MetricType::Summary)
             .subset_time("indexing_time", partition);
         indexing.add_duration(report.indexing);
+        self.report.get_or_init(|| report);
     }
 
     fn describe(&self, name: &str, lookup: &Lookup, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{name}: {lookup:?}")?;
-        match self.index.get() {
+        match self.report.get().map(|report| &report.index) {
             None => Ok(()),
             Some(None) => write!(formatter, ", index=none"),
             Some(Some((column, strategy))) => {

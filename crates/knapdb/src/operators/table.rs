@@ -9,7 +9,9 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result as DfResult, ScalarValue, ToDFSchema, internal_datafusion_err};
+use datafusion::common::{
+    Result as DfResult, ScalarValue, ToDFSchema, internal_datafusion_err, not_impl_err,
+};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
@@ -17,11 +19,11 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
-use knapdb_store::{Filter, Indexer, Snapshot, Survey, Table, Top, ValueSet, with_places};
+use knapdb_store::{Filter, Indexer, Snapshot, Survey, Table, Term, Top, ValueSet, with_places};
 use parking_lot::Mutex;
 
 use crate::operators::ScanExec;
-use crate::operators::filter::{Condition, bind};
+use crate::operators::filter::{Clause, Condition, bind, terms_of};
 use crate::operators::spool::SpoolTable;
 use crate::operators::version::Version;
 use crate::sql::bind::Constraints;
@@ -121,6 +123,8 @@ pub(crate) struct KnapTable {
     /// Filters with slots, which DataFusion never sees, and the values that the slots have for now.
     pub(crate) conditions: Vec<Condition>,
     pub(crate) slots: Vec<ScalarValue>,
+    /// More with slots, which only its totals can apply.
+    pub(crate) clauses: Vec<Clause>,
     pub(crate) top: Option<Top>,
     /// Whether the order of its rows makes no difference.
     pub(crate) any_order: bool,
@@ -138,6 +142,7 @@ impl KnapTable {
             stored,
             conditions: Vec::new(),
             slots: Vec::new(),
+            clauses: Vec::new(),
             top: None,
             any_order: false,
             has_places: false,
@@ -165,15 +170,30 @@ impl KnapTable {
         Condition::exact(filter, &self.stored.schema).is_some()
     }
 
-    /// The rows that pass `filters`, all of which must be exact.
-    pub(crate) fn lookup(&self, state: &dyn Session, filters: &[Expr]) -> DfResult<Lookup> {
+    /// The rows that pass `filters`, all of which must be exact, and `clauses`.
+    pub(crate) fn lookup(
+        &self,
+        state: &dyn Session,
+        filters: &[Expr],
+        clauses: &[Clause],
+    ) -> DfResult<Lookup> {
         let pushed = filters.iter().map(|filter| Condition::compile(filter, &self.stored.schema));
         let conditions: Option<Arc<[_]>> = self.conditions.iter().cloned().map(Some).chain(pushed).collect();
         let pins = state.config().get_extension::<Pins>().unwrap_or_default();
         let lookup = conditions.and_then(|conditions| {
             let (filters, snapshot) = (bind(&conditions, &self.slots)?, pins.snapshot(&self.stored));
             let indexer = state.config().get_extension().unwrap_or_else(|| Arc::clone(&self.stored.indexer));
-            Some(Lookup { stored: Arc::clone(&self.stored), indexer, snapshot, conditions, filters })
+            let clauses: Arc<[_]> = self.clauses.iter().chain(clauses).cloned().collect();
+            let terms = terms_of(&filters, &clauses, &self.slots)?;
+            Some(Lookup {
+                stored: Arc::clone(&self.stored),
+                indexer,
+                snapshot,
+                conditions,
+                filters,
+                clauses,
+                terms,
+            })
         });
         lookup.ok_or_else(|| {
             internal_datafusion_err!("a filter that was claimed cannot be applied: {filters:?}")
@@ -217,12 +237,15 @@ impl TableProvider for KnapTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
+        if !self.clauses.is_empty() {
+            return not_impl_err!("a slot outside an exact filter");
+        }
         let every_column = || (0..self.schema().fields().len()).collect();
         let columns = projection.cloned().unwrap_or_else(every_column);
         // DataFusion goes on simplifying a filter after it was claimed, and may leave the allow-list.
         let (exact, others): (Vec<_>, Vec<_>) =
             filters.iter().cloned().partition(|filter| self.is_exact(filter));
-        let lookup = self.lookup(state, &exact)?;
+        let lookup = self.lookup(state, &exact, &[])?;
         let Some(others) = conjunction(others) else {
             return Ok(Arc::new(ScanExec::new(self, lookup, columns, limit)?));
         };
@@ -241,17 +264,23 @@ pub(crate) struct Lookup {
     pub(crate) indexer: Arc<Indexer>,
     pub(crate) snapshot: Arc<Snapshot>,
     pub(crate) filters: Vec<Filter>,
+    /// For totals: those filters, and the ones that a scan cannot apply.
+    pub(crate) terms: Vec<Term>,
     conditions: Arc<[Condition]>,
+    clauses: Arc<[Clause]>,
 }
 
 impl Lookup {
     /// The same filters with other values in their slots, over the table as it is pinned.
     pub(crate) fn rebound(&self, slots: &[ScalarValue], pins: &Pins) -> Option<Self> {
+        let filters = bind(&self.conditions, slots)?;
         Some(Self {
             stored: Arc::clone(&self.stored),
             indexer: Arc::clone(&self.indexer),
             snapshot: pins.snapshot(&self.stored),
-            filters: bind(&self.conditions, slots)?,
+            terms: terms_of(&filters, &self.clauses, slots)?,
+            filters,
+            clauses: Arc::clone(&self.clauses),
             conditions: Arc::clone(&self.conditions),
         })
     }
@@ -278,7 +307,7 @@ impl Lookup {
 
 impl fmt::Debug for Lookup {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let columns: Vec<_> = self.filters.iter().map(|filter| self.column_name(filter.column)).collect();
+        let columns: Vec<_> = self.terms.iter().map(|term| term.subject.text(&self.stored.schema)).collect();
         write!(formatter, "table={}, filtered=[{}]", self.stored.name, columns.join(", "))
     }
 }

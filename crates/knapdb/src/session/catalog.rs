@@ -1,26 +1,21 @@
-//! The tables that a statement can name: registered ones, files, and `knapdb_indexes`.
+//! The tables that a statement can name: registered ones, files, and KnapDB's own lists.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{MemTable, SchemaProvider, Session, TableProvider};
+use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::common::Result as DfResult;
-use datafusion::logical_expr::{Expr, TableType};
-use datafusion::physical_plan::ExecutionPlan;
-use knapdb_store::{IndexInfo, Indexer, Survey};
+use knapdb_store::{Indexer, Survey};
 use parking_lot::{Mutex, RwLock};
 
 use crate::operators::table::{KnapTable, Stored};
 use crate::operators::version::Version;
+use crate::session::lists::{INDEXES, List};
 use crate::session::runtime::Task;
 use crate::sql::text::read_file::call_named;
 use crate::{Error, Result, Source};
-
-const INDEXES: &str = "knapdb_indexes";
 
 type Provider = Arc<dyn TableProvider>;
 
@@ -116,9 +111,11 @@ impl SchemaProvider for Catalog {
     }
 
     async fn table(&self, name: &str) -> DfResult<Option<Provider>> {
+        let tables = Arc::downgrade(&self.tables);
+        let stored = move || tables.upgrade().unwrap_or_default().stored();
         Ok(match self.named(name) {
             Some(table) => Some(table),
-            None if name.eq_ignore_ascii_case(INDEXES) => Some(Arc::new(Indexes::new(&self.tables)?)),
+            None if let Some(list) = List::named(name, stored) => Some(Arc::new(list?)),
             None => self.file(name)?.map(|table| Arc::new(table) as Provider),
         })
     }
@@ -141,19 +138,6 @@ impl SchemaProvider for Catalog {
     }
 }
 
-/// `knapdb_indexes`. It is filled when it is scanned, so a view over it stays current.
-#[derive(Debug)]
-struct Indexes {
-    tables: std::sync::Weak<Tables>,
-    schema: SchemaRef,
-}
-
-impl Indexes {
-    fn new(tables: &Arc<Tables>) -> Result<Self> {
-        Ok(Self { tables: Arc::downgrade(tables), schema: Tables::default().indexes()?.schema() })
-    }
-}
-
 impl Tables {
     fn forget_files(&self, is_unwanted: impl Fn(&Version) -> bool) -> Vec<KnapTable> {
         self.files
@@ -162,56 +146,13 @@ impl Tables {
             .collect()
     }
 
-    fn indexes(&self) -> Result<RecordBatch> {
-        let mut tables: Vec<KnapTable> =
-            self.named.read().values().filter_map(|(_, table)| table.downcast_ref().cloned()).collect();
-        tables.extend(self.files.read().iter().cloned());
-        let of_table = |table: &KnapTable| table.stored.table.snapshot().indexes();
-        let rows: Vec<_> = tables
-            .iter()
-            .flat_map(|table| of_table(table).into_iter().map(move |info| (&*table.stored, info)))
-            .collect();
-        let text = |cell: for<'a> fn(&'a Stored, &IndexInfo) -> &'a str| -> ArrayRef {
-            Arc::new(StringArray::from_iter_values(rows.iter().map(|(table, info)| cell(table, info))))
-        };
-        let number = |cell: fn(&IndexInfo) -> i64| -> ArrayRef {
-            Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| cell(&row.1))))
-        };
-        let columns = [
-            ("table_name", text(|table, _| &table.name)),
-            ("column_name", text(|table, info| table.schema.field(info.column).name())),
-            ("strategy", text(|_, info| info.strategy.name())),
-            ("state", text(|_, info| info.status.state.name())),
-            (
-                "progress",
-                Arc::new(Float64Array::from_iter_values(rows.iter().map(|(_, info)| info.status.progress))),
-            ),
-            ("pieces", number(|info| info.status.pieces as i64)),
-            ("bytes", number(|info| info.status.bytes as i64)),
-            ("queries", number(|info| info.queries as i64)),
-        ];
-        Ok(RecordBatch::try_from_iter(columns)?)
-    }
-}
-
-#[async_trait]
-impl TableProvider for Indexes {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::View
-    }
-
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> DfResult<Arc<dyn ExecutionPlan>> {
-        let batch = self.tables.upgrade().unwrap_or_default().indexes()?;
-        MemTable::try_new(self.schema(), vec![vec![batch]])?.scan(state, projection, filters, limit).await
+    fn stored(&self) -> Vec<Arc<Stored>> {
+        let named = self
+            .named
+            .read()
+            .values()
+            .filter_map(|(_, table)| table.downcast_ref().cloned())
+            .collect::<Vec<KnapTable>>();
+        named.into_iter().chain(self.files.read().iter().cloned()).map(|table| table.stored).collect()
     }
 }

@@ -3,6 +3,7 @@
 mod catalog;
 pub(crate) mod database;
 pub(crate) mod engine;
+mod lists;
 mod memory;
 pub(crate) mod rights;
 pub(crate) mod rows;

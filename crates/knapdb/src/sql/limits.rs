@@ -3,6 +3,7 @@
 //! DataFusion walks statements and plans by recursion. So the text is measured before it is parsed,
 //! the syntax tree before it is planned, and the plan, with its views, before it is optimized.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
@@ -40,6 +41,8 @@ pub(crate) const MAX_STACK_BYTES: usize = 64 << 20;
 const MIN_STACK_BYTES: usize = 1 << 20;
 /// Any token may be one more level to recurse through.
 const PLANNING_BYTES_A_TOKEN: usize = 16 << 10;
+/// Deep in an expression, what lies below may be as deep, and is copied and compared with no check of the stack.
+const FREE_BYTES_A_LEVEL: usize = 64 << 10;
 /// A tree that is too deep must still be dropped.
 const DROPPING_BYTES_A_TOKEN: usize = 512;
 
@@ -79,7 +82,16 @@ pub(crate) fn stack_bytes(sql: &str) -> Result<usize> {
 
 /// Runs one level of a recursion that a view can make deeper than the statement's text.
 pub(super) fn with_stack<T>(work: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(MIN_STACK_BYTES / 2, 4 * MIN_STACK_BYTES, work)
+    thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
+    struct Level(usize);
+    impl Drop for Level {
+        fn drop(&mut self) {
+            DEPTH.set(self.0);
+        }
+    }
+    let level = Level(DEPTH.replace(DEPTH.get() + 1));
+    let free = (level.0 * FREE_BYTES_A_LEVEL).clamp(MIN_STACK_BYTES / 2, MAX_STACK_BYTES / 8);
+    stacker::maybe_grow(free, free + 4 * MIN_STACK_BYTES, work)
 }
 
 pub(super) fn check_unnesting(steps: usize) -> Result<()> {

@@ -3,6 +3,7 @@
 mod cases;
 mod changes;
 mod concurrency;
+mod dashboards;
 mod differential;
 mod files;
 mod fuzz;

@@ -15,19 +15,13 @@ pub(super) struct Numbers<T: Number> {
     shift: u32,
 }
 
-fn number(point: &Point) -> i128 {
-    match point {
-        Point::Number(number) => *number,
-        Point::Text(_) => i128::MAX,
-    }
-}
-
 impl<T: Number> Numbers<T> {
     pub(super) fn new<'a>(
         arrays: impl Iterator<Item = &'a ArrayRef>,
         domain: Option<(&Point, &Point)>,
     ) -> Self {
-        let (least, greatest) = domain.map_or((0, 0), |(least, greatest)| (number(least), number(greatest)));
+        let (least, greatest) =
+            domain.map_or((0, 0), |(least, greatest)| (least.number(), greatest.number()));
         let shift = u64::BITS.saturating_sub(greatest.abs_diff(least).leading_zeros());
         Self { segments: arrays.map(|array| values_of(array)).collect(), least, shift }
     }
@@ -75,8 +69,8 @@ impl<T: Number> Codec for Numbers<T> {
     }
 
     fn place(&self, point: &Point) -> Place {
-        let distance = number(point).abs_diff(self.least);
-        if number(point) < self.least {
+        let distance = point.number().abs_diff(self.least);
+        if point.number() < self.least {
             return Place { key: -1, is_first: true };
         }
         let key = (distance >> self.shift).try_into().unwrap_or(i128::MAX);
@@ -111,7 +105,7 @@ impl<T: Number> Codec for Numbers<T> {
 
     fn holds(&self, row: RowId, set: &ValueSet) -> bool {
         let code = self.segments[row.segment()][row.offset()].code().into();
-        set.holds(|edge| number(edge) <= code)
+        set.holds(|edge| edge.number() <= code)
     }
 
     fn mark_in_place(&self, simd: Simd, segment: usize, range: KeyRange<u64>, mask: &mut Mask) -> bool {

@@ -21,13 +21,6 @@ pub(super) struct Texts {
     is_inline: bool,
 }
 
-fn text(point: &Point) -> &[u8] {
-    match point {
-        Point::Text(text) => text,
-        Point::Number(_) => &[],
-    }
-}
-
 impl Texts {
     /// `None` unless the arrays hold strings.
     pub(super) fn new<'a>(
@@ -36,7 +29,7 @@ impl Texts {
         longest: usize,
     ) -> Option<Self> {
         let (least, greatest) =
-            domain.map_or((&[][..], &[][..]), |(least, greatest)| (text(least), text(greatest)));
+            domain.map_or((&[][..], &[][..]), |(least, greatest)| (least.text(), greatest.text()));
         let shared = least.iter().zip(greatest).take_while(|(a, b)| a == b).count();
         let mut texts = Self {
             segments: arrays.map(Strings::of).collect::<Option<_>>()?,
@@ -94,7 +87,7 @@ impl Codec for Texts {
     }
 
     fn place(&self, point: &Point) -> Place {
-        let text = text(point);
+        let text = point.text();
         match text.strip_prefix(&*self.prefix) {
             Some(rest) => Place {
                 key: i128::from(self.key(text).wrapping_add(self.least)) - i128::from(self.least),
@@ -130,6 +123,6 @@ impl Codec for Texts {
 
     fn holds(&self, row: RowId, set: &ValueSet) -> bool {
         let value = self.get(row);
-        set.holds(|edge| text(edge) <= value)
+        set.holds(|edge| edge.text() <= value)
     }
 }

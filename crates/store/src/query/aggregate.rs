@@ -1,107 +1,76 @@
-//! Counts, sums and extremes over the rows that pass a query's filters.
+//! Counts, sums and extremes of bare columns under at most one filter, from the totals that an index or a segment keeps.
 
 use std::sync::Arc;
 
-use knapdb_index::{Aggregates, Budget, Folded, Measure, Query, Wanted, Workers};
-use knapdb_kernels::{Mask, RowId, Simd};
+use arrow::datatypes::{DataType, Schema};
+use knapdb_index::{Aggregates, Folded, Measure, Query, Wanted};
+use knapdb_kernels::{Mask, Simd};
 
-use super::covered::Covered;
-use super::filters::{Filters, Masks, Verdict};
-use super::{Asking, Filter, Report};
+use super::{Asking, Report};
+use crate::filters::{Filters, Masks, Verdict};
 use crate::index::ColumnIndex;
 use crate::measure::ColumnMeasure;
-use crate::{Error, Indexer, Point, Snapshot, Stat, Total};
+use crate::{Aggregate, Answer, Error, Expression, Filter, Indexer, Point, Question, Snapshot, Stat, Total};
 
-/// One value to work out over the rows that pass.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Aggregate {
-    /// How many they are.
-    Rows,
-    /// A stat of the column at this position.
-    Of(usize, Stat),
-}
+/// A decimal of up to this many digits fits the 64 bits that an index's totals take.
+const MAX_DECIMAL_DIGITS: u8 = 18;
 
-impl Aggregate {
-    fn column(self) -> Option<usize> {
-        if let Self::Of(column, _) = self { Some(column) } else { None }
-    }
+/// A stat of the column at this position, or a count of rows.
+type Plain = (Option<usize>, Stat);
 
-    fn stat(self) -> Stat {
-        match self {
-            Self::Rows => Stat::Count,
-            Self::Of(_, stat) => stat,
-        }
-    }
+/// The same as `aggregate`, if indexes keep such totals.
+fn plain(Aggregate { stat, of, terms }: &Aggregate, table: &Schema) -> Option<Plain> {
+    (terms.is_empty() && *stat != Stat::Spread).then_some(())?;
+    let &Some(Expression::Column(column)) = of else { return of.is_none().then_some((None, *stat)) };
+    let fits = match table.field(column).data_type() {
+        DataType::Decimal128(digits, _) => *digits <= MAX_DECIMAL_DIGITS,
+        other => other.is_primitive(),
+    };
+    (fits || *stat == Stat::Count).then_some((Some(column), *stat))
 }
 
 impl Snapshot {
-    /// One total for each of `aggregates`, over the rows that pass `filters`.
-    pub fn aggregate(
+    /// The answer, if the question is of that kind.
+    pub(super) fn kept_totals(
         &self,
-        filters: &[Filter],
-        aggregates: &[Aggregate],
+        Question { view, terms }: Question,
         indexer: &Indexer,
-    ) -> Result<(Vec<Total>, Report), Error> {
-        let of_nothing = |aggregate: &Aggregate| {
-            if aggregate.stat() == Stat::Count { Total::Integer(0) } else { Total::Null }
+    ) -> Option<Result<(Arc<Answer>, Report), Error>> {
+        (view.keys.is_empty() && terms.len() <= 1).then_some(())?;
+        let filters = terms.iter().map(|term| term.as_filter(self.schema())).collect::<Option<Vec<_>>>()?;
+        let aggregates = view
+            .aggregates
+            .iter()
+            .map(|aggregate| plain(aggregate, self.schema()))
+            .collect::<Option<Vec<_>>>()?;
+        // The keys of a long string leave rows to recheck, so its index keeps no totals that would serve.
+        let is_exact = |filter: &Filter| {
+            self.shards.iter().all(|live| live.shard.column(filter.column).is_ok_and(|keys| keys.is_exact()))
         };
-        let mut totals: Vec<_> = aggregates.iter().map(of_nothing).collect();
+        filters.iter().all(is_exact).then_some(())?;
+
+        let mut totals: Vec<_> = aggregates.iter().map(|(_, stat)| stat.of_nothing()).collect();
         let (outcome, report) = Asking::with(self, indexer, |run| {
-            for live in &self.shards {
-                let own = Filters::new(live, filters)?;
-                let mut plan = Route::new(&own, run);
-                let is_summarised = plan.index.is_some() || filters.is_empty();
-                let fetched =
-                    || aggregates.iter().filter_map(|aggregate| aggregate.column()).collect::<Vec<_>>();
-                let hits =
-                    if is_summarised || plan.has_asked { None } else { own.find(filters, &fetched(), run)? };
-                plan.add_to(&mut totals, aggregates, hits.as_ref().map(|hits| &hits.rows[..]), run)?;
-                let covered = hits.map(|hits| hits.covered).unwrap_or_default();
-                let (workers, rows) =
-                    (run.query.workers, covered.iter().map(|covered| covered.part.rows.len()).sum::<usize>());
-                run.query.rows_read += rows;
-                for part in workers.map(workers.threads_for(rows * filters.len()), &covered, |covered| {
-                    covered.totals(aggregates, workers.simd())
-                }) {
-                    combine(&mut totals, aggregates, part?);
-                }
-                if !is_summarised {
+            self.shards.iter().try_for_each(|live| {
+                let own = Filters::new(live, &filters)?;
+                let mut route = Route::new(&own, run);
+                route.add_to(&mut totals, &aggregates, run)?;
+                if route.index.is_none() {
                     run.note_likely(&own);
                 }
-            }
-            Ok(())
+                Ok(())
+            })
         });
-        outcome.map(|()| (totals, report))
-    }
-}
-
-fn combine(totals: &mut [Total], aggregates: &[Aggregate], others: impl IntoIterator<Item = Total>) {
-    for ((total, aggregate), other) in totals.iter_mut().zip(aggregates).zip(others) {
-        *total = aggregate.stat().combine(*total, other);
-    }
-}
-
-impl Covered {
-    fn totals(&self, aggregates: &[Aggregate], simd: Simd) -> Result<Vec<Total>, Error> {
-        let mut plan = Route::scanning(&self.filters);
-        let own = aggregates.iter().map(|&aggregate| match aggregate {
-            Aggregate::Of(column, stat) => Aggregate::Of(self.position(column), stat),
-            Aggregate::Rows => Aggregate::Rows,
-        });
-        let sources = own.map(|aggregate| plan.source(aggregate)).collect::<Result<Vec<_>, _>>()?;
-        let answer =
-            scan(&self.filters, plan.wanted(), &mut Query::new(&Workers::single(simd), Budget::NONE));
-        Ok(sources.iter().map(|source| source.total(&answer)).collect())
+        let totals = totals.into_iter().map(|total| vec![total]).collect();
+        Some(outcome.map(|()| (Arc::new(Answer { groups: 1, keys: Vec::new(), totals }), report)))
     }
 }
 
 /// How one shard's aggregates are found.
 struct Route<'a> {
     filters: &'a Filters,
-    /// The index of the only filter, if its keys settle that filter: it can use its summaries.
+    /// The index of the filter.
     index: Option<Arc<ColumnIndex>>,
-    /// Whether that index was asked for, and there may be none to be had.
-    has_asked: bool,
     /// That filter's column and least value, if a key is just the distance from that value.
     key_column: Option<(usize, i128)>,
     key_totals: bool,
@@ -117,23 +86,11 @@ enum Whence {
 }
 
 impl<'a> Route<'a> {
-    fn scanning(filters: &'a Filters) -> Self {
-        Self {
-            filters,
-            index: None,
-            has_asked: false,
-            key_column: None,
-            key_totals: false,
-            measures: Vec::new(),
-        }
-    }
-
     fn new(filters: &'a Filters, run: &Asking) -> Self {
-        let mut plan = Self::scanning(filters);
-        if let [only] = &filters.filters[..]
-            && only.recheck.is_none()
-        {
-            (plan.index, plan.has_asked) = (run.index_for(only), true);
+        let mut plan =
+            Self { filters, index: None, key_column: None, key_totals: false, measures: Vec::new() };
+        if let [only] = &filters.filters[..] {
+            plan.index = run.index_for(only);
             if let (Some(_), Some(Point::Number(least))) = (&plan.index, &only.slot.column.least)
                 && !run.snapshot.schema().field(only.position).data_type().is_floating()
                 && i64::try_from(*least).is_ok()
@@ -154,8 +111,8 @@ impl<'a> Route<'a> {
         Ok((at, measure))
     }
 
-    fn source(&mut self, aggregate: Aggregate) -> Result<Whence, Error> {
-        let Aggregate::Of(column, stat) = aggregate else { return Ok(Whence::Count { count: None }) };
+    fn source(&mut self, (column, stat): Plain) -> Result<Whence, Error> {
+        let Some(column) = column else { return Ok(Whence::Count { count: None }) };
         let is_filtered = self.filters.filters.iter().any(|filter| filter.position == column);
         let has_nulls = !is_filtered && self.filters.live.shard.nulls(column) > 0;
         let count = if has_nulls { Some(self.add(column, Stat::Count)?.0) } else { None };
@@ -176,30 +133,20 @@ impl<'a> Route<'a> {
         Wanted { key_totals: self.key_totals, measures: &self.measures }
     }
 
-    /// Adds the shard's rows to `totals`: those that were `found`, if they were looked up.
-    fn add_to(
-        &mut self,
-        totals: &mut [Total],
-        aggregates: &[Aggregate],
-        found: Option<&[RowId]>,
-        run: &mut Asking,
-    ) -> Result<(), Error> {
+    /// Adds the shard's rows to `totals`.
+    fn add_to(&mut self, totals: &mut [Total], aggregates: &[Plain], run: &mut Asking) -> Result<(), Error> {
         let sources =
             aggregates.iter().map(|&aggregate| self.source(aggregate)).collect::<Result<Vec<_>, _>>()?;
         let wanted = self.wanted();
-        let answer = match (&self.index, &self.filters.filters[..], found) {
-            (Some(index), [only], _) => {
+        let answer = match (&self.index, &self.filters.filters[..]) {
+            (Some(index), [only]) => {
                 run.ask(self.filters, only, index, |query| index.aggregate(&only.ranges, wanted, query))
-            }
-            (.., Some(rows)) => {
-                let mut answer = Aggregates::empty(wanted);
-                answer.keys.count = rows.len() as u64;
-                answer.add_measures(wanted, rows, run.query.workers);
-                answer
             }
             _ => scan(self.filters, wanted, &mut run.query),
         };
-        combine(totals, aggregates, sources.iter().map(|source| source.total(&answer)));
+        for ((total, (_, stat)), source) in totals.iter_mut().zip(aggregates).zip(sources) {
+            *total = stat.combine(*total, source.total(&answer));
+        }
         Ok(())
     }
 }

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use knapdb_kernels::RowId;
 
-use super::filters::{Filters, KeyFilter, Masks};
 use super::{Asking, Filter};
 use crate::Error;
 use crate::cover::Part;
+use crate::filters::{Filters, KeyFilter, Masks};
 use crate::shard::LiveShard;
 
 /// A filter that passes more of the rows gains too little from reading only those.

@@ -1,9 +1,10 @@
 //! Answering filters over a snapshot, shard by shard.
 
 mod aggregate;
+mod answer;
 mod covered;
-mod filters;
-mod groups;
+mod found;
+mod lookup;
 mod order;
 mod selection;
 mod top;
@@ -13,28 +14,17 @@ use std::time::Duration;
 
 use knapdb_index::{Query, Strategy};
 
-pub use self::aggregate::Aggregate;
-use self::filters::{Filters, KeyFilter};
-pub use self::groups::Group;
 pub(crate) use self::order::into_table_order;
 pub use self::selection::{Request, Selection, with_places};
 pub use self::top::Top;
+use crate::filters::{Filters, KeyFilter};
 use crate::index::ColumnIndex;
 use crate::indexer::Context;
 use crate::segment::SMALL_ROWS;
-use crate::{Indexer, Snapshot, ValueSet};
-
-/// The rows whose value in `column` is in `values`. A query has at most one for each column.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Filter {
-    /// The position of an indexable column.
-    pub column: usize,
-    /// The values that pass.
-    pub values: ValueSet,
-}
+use crate::{Filter, Indexer, Kind, Obstacle, Snapshot};
 
 /// What a query did.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Report {
     /// The column whose index was used, and that index's strategy.
     pub index: Option<(usize, Strategy)>,
@@ -44,6 +34,10 @@ pub struct Report {
     pub rows_covered: usize,
     /// Time spent on building the index.
     pub indexing: Duration,
+    /// The kinds of other things that were learned and served it, in order.
+    pub served: Vec<Kind>,
+    /// Why no summary did, if one might have.
+    pub obstacle: Option<Obstacle>,
 }
 
 /// One query as it runs.
@@ -65,7 +59,16 @@ impl Asking<'_> {
         indexer.tick();
         let result = work(&mut run);
         let Asking { index, rows_covered, query, .. } = run;
-        (result, Report { index, rows_read: query.rows_read, rows_covered, indexing: query.indexing })
+        (
+            result,
+            Report {
+                index,
+                rows_read: query.rows_read,
+                rows_covered,
+                indexing: query.indexing,
+                ..Report::default()
+            },
+        )
     }
 
     /// Whether every filtered column is to be indexed, even where a scan would be faster.

@@ -8,8 +8,8 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use knapdb_kernels::{Mask, RowId, Simd};
 
-use super::filters::{Filters, Masks, Verdict};
 use super::{Asking, Filter, Report, Top, into_table_order};
+use crate::filters::{Filters, Masks, Verdict};
 use crate::segment::{fetch, filtered};
 use crate::shard::Shard;
 use crate::snapshot::place;

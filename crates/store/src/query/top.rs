@@ -8,8 +8,8 @@ use std::sync::Arc;
 use knapdb_kernels::{KeyRange, RowId};
 
 use super::Asking;
-use super::filters::{Filters, KeyFilter, Masks};
 use crate::Error;
+use crate::filters::{Filters, KeyFilter, Masks};
 
 /// The first range aims at this many times the rows wanted, and some more, to seldom fall short.
 const MARGIN: f64 = 4.0;

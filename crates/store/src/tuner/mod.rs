@@ -14,6 +14,8 @@ use crate::registry::Registry;
 
 /// How long no query must have run before the cores count as idle.
 const IDLE_AFTER: Duration = Duration::from_millis(5);
+/// A summary is built whole or not at all, so none is begun between the frames of a drag.
+const PAUSE_AFTER: Duration = Duration::from_millis(100);
 
 pub(crate) struct Tuner {
     signals: Arc<Signals>,
@@ -79,14 +81,24 @@ fn run(signals: &Signals, registry: &Registry) {
             thread::park();
             continue;
         }
-        let ended = signals.ended.load(Ordering::Relaxed);
+        let (ended, since) = (signals.ended.load(Ordering::Relaxed), Instant::now());
+        let is_over =
+            || signals.started.load(Ordering::Relaxed) != ended || signals.stop.load(Ordering::SeqCst);
         rest(signals, IDLE_AFTER);
-        while signals.started.load(Ordering::Relaxed) == ended && !signals.stop.load(Ordering::SeqCst) {
+        while !is_over() {
             // Cleared before looking, so that work which arrives meanwhile is not missed.
             signals.has_work.store(false, Ordering::SeqCst);
             let (began, context) = (Instant::now(), registry.context());
-            if !work::one_slice(registry, &context, &mut rng) {
-                break;
+            let is_pause = since.elapsed() >= PAUSE_AFTER;
+            let has_worked = (is_pause && work::prepare_drag(registry, &context, &is_over))
+                || work::one_slice(registry, &context, &mut rng);
+            if !has_worked {
+                if is_pause || !context.settings.background || registry.dragged.lock().is_empty() {
+                    break;
+                }
+                signals.has_work.store(true, Ordering::SeqCst);
+                rest(signals, IDLE_AFTER);
+                continue;
             }
             signals.has_work.store(true, Ordering::SeqCst);
             rest(signals, quota::pause(quota, context.workers.threads(), began.elapsed()));

@@ -1,5 +1,5 @@
-//! What idle time is spent on, the most useful first: indexes that queries have asked for, their
-//! covers, the bounds of registered data, the space of deleted rows, and then indexes that queries
+//! What idle time is spent on, the most useful first: the summaries for the next drag, indexes that
+//! queries have asked for, their covers, the bounds of registered data, the space of deleted rows, and then indexes that queries
 //! are likely to ask for.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -18,6 +18,26 @@ use crate::slot::Slot;
 const SLICE: Duration = Duration::from_micros(700);
 /// Likely indexes are opened only while all together take at most this share of the budget.
 const SPARE_SHARE: usize = 2;
+
+/// Builds one summary that a drag may need, unless told to stop, and says whether there may be more to do.
+pub(super) fn prepare_drag(
+    registry: &Registry,
+    context: &Context,
+    should_stop: &(dyn Fn() -> bool + Sync),
+) -> bool {
+    let Some(habits) = registry.dragged.lock().last().cloned() else { return false };
+    let is_allowed = context.settings.background && context.settings.strategy == Strategy::Auto;
+    match habits.upgrade().filter(|_| is_allowed).and_then(|habits| habits.next_forecast()) {
+        // Whatever goes wrong, the drag will find no summary and make its own.
+        Some((forecast, snapshot)) => {
+            _ = catch_unwind(AssertUnwindSafe(|| {
+                snapshot.prepare(&forecast, context, registry, should_stop)
+            }));
+        }
+        None => registry.dragged.lock().retain(|known| !known.ptr_eq(&habits)),
+    }
+    true
+}
 
 /// Works for a moment, and says whether there may be more to do.
 pub(super) fn one_slice(registry: &Registry, context: &Context, rng: &mut Rng) -> bool {

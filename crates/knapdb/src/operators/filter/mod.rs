@@ -3,15 +3,25 @@
 //! A filter qualifies if it tests one indexable column against constants with `=`, `<>`, `<`,
 //! `<=`, `>`, `>=`, `BETWEEN`, `IN` or `LIKE 'prefix%'`, under any `AND`, `OR` and `NOT`, or is
 //! that column's `IS NOT NULL`. The column may be under one of the casts of [`ComparedAs`].
+//!
+//! Under an aggregate, any expression may stand in the place of that column.
 
 mod compared;
 
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::{Between, BinaryExpr, Cast, Expr, Like, Operator, expr::InList};
-use knapdb_store::{Filter, Point, ValueSet, is_indexable};
+use datafusion::logical_expr::{
+    Between, BinaryExpr, Cast, Expr, ExprSchemable, Like, Operator, expr::InList,
+};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::{self, lit};
+use knapdb_store::{Expression, Filter, Point, Term, ValueSet, is_indexable};
 
 pub(crate) use self::compared::ComparedAs;
+use crate::operators::formula::Formulas;
 use crate::sql::bind::SLOT_PREFIX;
 use crate::sql::functions::ordered::ORDERED;
 use crate::sql::functions::shield::unshielded;
@@ -27,8 +37,16 @@ pub(crate) struct Condition {
     test: Test,
 }
 
+/// The same on any expression.
+#[derive(Clone, Debug)]
+pub(crate) struct Clause {
+    pub(crate) subject: Expression,
+    test: Test,
+}
+
 #[derive(Clone, Debug)]
 enum Test {
+    True,
     NotNull,
     /// The constant NULL, which DataFusion leaves where it finds a comparison with NULL.
     Unknown,
@@ -45,6 +63,7 @@ enum Operand {
     Slot(usize),
     Cast(Box<Operand>, DataType),
     Call(Kernel, Vec<Operand>),
+    Arithmetic(Operator, Box<[Operand; 2]>),
 }
 
 /// The values for which a test is true, and those for which it is false. For others it is NULL.
@@ -56,18 +75,55 @@ struct Truth {
 impl Condition {
     /// `None` unless `expr` is on the allow-list. Its types must have been coerced.
     pub(crate) fn compile(expr: &Expr, schema: &Schema) -> Option<Self> {
-        let mut compiler = Compiler { schema, column: None };
-        let test = match expr {
-            Expr::IsNotNull(operand) => compiler.view(operand).map(|_| Test::NotNull),
-            _ => compiler.test(expr, 0),
+        let type_of = |subject: &Expr| {
+            let field = schema.field_with_name(&subject.try_as_col()?.name).ok()?;
+            Some(field.data_type().clone()).filter(is_indexable)
         };
-        Some(Self { test: test?, column: compiler.column? })
+        let (subject, test) = Compiler::compile(expr, &type_of)?;
+        Some(Self { test, column: schema.index_of(&subject.try_as_col()?.name).ok()? })
     }
 
     /// As [`Condition::compile`], for a filter that has all its values, and good ones.
     pub(crate) fn exact(expr: &Expr, schema: &Schema) -> Option<Self> {
         Self::compile(expr, schema).filter(|condition| condition.test.truth(&[]).is_some())
     }
+}
+
+impl Clause {
+    /// `None` unless the `plain` test compares one expression with constants or slots.
+    pub(crate) fn comparing(plain: &Expr, formulas: &Formulas) -> Option<Self> {
+        let type_of = |subject: &Expr| {
+            subject
+                .get_type(formulas.schema())
+                .ok()
+                .filter(|of| is_indexable(of) && subject.any_column_refs())
+        };
+        let (subject, test) = Compiler::compile(plain, &type_of)?;
+        Some(Self { subject: formulas.expression(subject)?, test })
+    }
+
+    /// Any `plain` test that has no slots, and is pure.
+    pub(crate) fn of(plain: &Expr, formulas: &Formulas) -> Option<Self> {
+        let as_a_whole = || {
+            let subject = formulas.expression(plain)?;
+            let is_test = *subject.value_type(formulas.schema().as_arrow()) == DataType::Boolean;
+            is_test.then_some(Self { subject, test: Test::True })
+        };
+        Self::comparing(plain, formulas).filter(|clause| clause.test.truth(&[]).is_some()).or_else(as_a_whole)
+    }
+}
+
+/// One term for each subject of `filters` and `clauses`. `None` as for [`bind`].
+pub(crate) fn terms_of(filters: &[Filter], clauses: &[Clause], slots: &[ScalarValue]) -> Option<Vec<Term>> {
+    let mut terms: Vec<_> = filters.iter().cloned().map(Term::from).collect();
+    for Clause { subject, test } in clauses {
+        let values = test.truth(slots)?.yes;
+        match terms.iter_mut().find(|term| term.subject == *subject) {
+            Some(term) => term.values = ValueSet::intersection([term.values.clone(), values]),
+            None => terms.push(Term { subject: subject.clone(), values }),
+        }
+    }
+    Some(terms)
 }
 
 /// One filter for each column that `conditions` test. `None` if a value is of no use here: it
@@ -85,13 +141,23 @@ pub(crate) fn bind(conditions: &[Condition], slots: &[ScalarValue]) -> Option<Ve
 }
 
 struct Compiler<'a> {
-    schema: &'a Schema,
-    /// The one column that may be named.
-    column: Option<usize>,
+    /// `None` for what cannot be a subject.
+    type_of: &'a dyn Fn(&Expr) -> Option<DataType>,
+    /// The only one that may be tested.
+    subject: Option<&'a Expr>,
 }
 
-impl Compiler<'_> {
-    fn test(&mut self, expr: &Expr, depth: usize) -> Option<Test> {
+impl<'a> Compiler<'a> {
+    fn compile(expr: &'a Expr, type_of: &'a dyn Fn(&Expr) -> Option<DataType>) -> Option<(&'a Expr, Test)> {
+        let mut compiler = Self { type_of, subject: None };
+        let test = match expr {
+            Expr::IsNotNull(operand) => compiler.view(operand).map(|_| Test::NotNull),
+            _ => compiler.test(expr, 0),
+        };
+        compiler.subject.zip(test)
+    }
+
+    fn test(&mut self, expr: &'a Expr, depth: usize) -> Option<Test> {
         let negate = |negated: bool, test| if negated { Test::Not(Box::new(test)) } else { test };
         let expr = unshielded(expr);
         Some(match expr {
@@ -123,21 +189,29 @@ impl Compiler<'_> {
         })
     }
 
-    fn compare(&mut self, column: &Expr, op: Operator, value: &Expr) -> Option<Test> {
+    fn compare(&mut self, column: &'a Expr, op: Operator, value: &Expr) -> Option<Test> {
         use Operator::*;
         matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq).then_some(())?;
         Some(Test::Compare(self.view(column)?, op, Operand::of(value)?))
     }
 
-    fn view(&mut self, expr: &Expr) -> Option<ComparedAs> {
+    fn view(&mut self, expr: &'a Expr) -> Option<ComparedAs> {
         let counted = ORDERED.operand_of(expr);
-        let (operand, target) = match unshielded(counted.unwrap_or(expr)) {
-            Expr::Cast(Cast { expr, field }) => (&**expr, Some(field.data_type())),
-            other => (other, None),
+        let whole = unshielded(counted.unwrap_or(expr));
+        let under_cast = || {
+            let Expr::Cast(Cast { expr, field }) = whole else { return None };
+            Some((&**expr, ComparedAs::new(&(self.type_of)(expr)?, field.data_type())?))
         };
-        let (position, field) = self.schema.column_with_name(&operand.try_as_col()?.name)?;
-        (*self.column.get_or_insert(position) == position && is_indexable(field.data_type())).then_some(())?;
-        let view = ComparedAs::new(field.data_type(), target.unwrap_or(field.data_type()))?;
+        let as_it_is = || Some((whole, (self.type_of)(whole).and_then(|of| ComparedAs::new(&of, &of))?));
+        let (subject, view) = under_cast().or_else(as_it_is)?;
+        let is_same = |known: &Expr| match (known, subject) {
+            (Expr::Column(known), Expr::Column(own)) => known.name == own.name,
+            // Constants that differ only in their zones are equal.
+            _ => {
+                std::ptr::eq(known, subject) || (known == subject && known.to_string() == subject.to_string())
+            }
+        };
+        is_same(self.subject.get_or_insert(subject)).then_some(())?;
         if counted.is_some() { view.ordered() } else { Some(view) }
     }
 }
@@ -170,6 +244,10 @@ impl Operand {
             Expr::Cast(Cast { expr, field }) => {
                 Some(Self::Cast(Box::new(Self::of(expr)?), field.data_type().clone()))
             }
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if op.is_numerical_operators() => {
+                let right = Self::of(right)?;
+                Some(Self::Arithmetic(*op, Box::new([Self::of(left)?, right])))
+            }
             _ if let Some((kernel, arguments)) = Kernel::of(expr) => {
                 Some(Self::Call(kernel, arguments.iter().map(Self::of).collect::<Option<_>>()?))
             }
@@ -187,6 +265,16 @@ impl Operand {
                 operands.iter().map(|operand| operand.value(slots)).collect::<Option<_>>()?,
             )
             .ok(),
+            Self::Arithmetic(op, operands) => {
+                let [left, right] = operands.each_ref().map(|operand| operand.value(slots).map(lit));
+                let value = expressions::BinaryExpr::new(left?, *op, right?)
+                    .evaluate(&RecordBatch::new_empty(Arc::new(Schema::empty())));
+                ScalarValue::try_from_array(
+                    &value.ok()?.into_array(1).ok().filter(|values| !values.is_empty())?,
+                    0,
+                )
+                .ok()
+            }
         }
     }
 }
@@ -212,6 +300,7 @@ impl Truth {
 impl Test {
     fn truth(&self, slots: &[ScalarValue]) -> Option<Truth> {
         match self {
+            Self::True => Some(Truth::exactly(ValueSet::of_numbers(vec![1]))),
             Self::NotNull => Some(Truth::exactly(ValueSet::ALL)),
             Self::Unknown => Some(Truth::UNKNOWN),
             Self::Not(test) => test.truth(slots).map(Truth::negated),

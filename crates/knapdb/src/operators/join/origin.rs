@@ -11,7 +11,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
-use knapdb_store::{Snapshot, ValueSet};
+use knapdb_store::{JoinTable, Snapshot, ValueSet};
 
 use super::side::JoinKey;
 use super::{Input, Spec};
@@ -55,16 +55,17 @@ fn output_origin(plan: &Operator, column: usize, may_filter: bool) -> Option<(&S
 }
 
 /// If `plan` is all rows of a snapshot: that snapshot, and a name for what the join builds of it.
-pub(super) fn whole_table(plan: &Operator, spec: &Spec) -> Option<(Arc<Snapshot>, String)> {
+pub(super) fn whole_table(plan: &Operator, spec: &Spec) -> Option<(Arc<Snapshot>, JoinTable)> {
     let (Input { keys, columns, is_hashed, .. }, schema) = (&spec.left, plan.schema());
     let keys = keys.iter().map(|key| origin(plan, key, false).zip(key.data_type(&schema).ok()));
     let columns = columns
         .iter()
         .map(|&column| Some((output_origin(plan, column, false)?, schema.field(column).data_type().clone())));
     let all = keys.chain(columns).collect::<Option<Vec<_>>>()?;
-    let named: Vec<_> = all.iter().map(|((_, column), data_type)| (column, data_type)).collect();
+    let mut keys: Vec<_> = all.iter().map(|((_, column), data_type)| (*column, data_type.clone())).collect();
+    let (columns, algorithm) = (keys.split_off(spec.left.keys.len()), spec.algorithm.name());
     let name =
-        format!("{:?}", (spec.algorithm, spec.left.keys.len(), is_hashed, spec.left.nulls_match, named));
+        JoinTable { keys, columns, algorithm, is_hashed: *is_hashed, nulls_match: spec.left.nulls_match };
     let lookup = &all[0].0.0.lookup;
     lookup.filters.is_empty().then(|| (Arc::clone(&lookup.snapshot), name))
 }

@@ -2,19 +2,21 @@
 
 mod aggregates;
 mod any_order;
+mod origins;
 mod table_order;
 mod top;
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{Cast, Expr, LogicalPlan, TableScan};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::optimizer::OptimizerRule;
 
+pub(crate) use self::origins::over_input;
 pub(crate) use self::table_order::KeepTableOrder;
 use crate::operators::table::KnapTable;
 
-/// Rules that answer `COUNT`, `SUM`, `MIN`, `MAX`, `AVG` and `ORDER BY … LIMIT` from the indexes, and
-/// `GROUP BY` from copies in index order.
+/// Rules that answer counts, sums, extremes, means, variances and `ORDER BY … LIMIT` from what is learned of
+/// a table, with or without `GROUP BY`.
 ///
 /// A [`Database`](crate::Database) has them already. Add them to your own DataFusion context if it
 /// uses KnapDB's tables; without them, filters alone use the indexes.
@@ -28,7 +30,7 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
 
 /// The scan whose rows `plan` returns one for one, if it reads a KnapDB table through exact
 /// filters alone.
-pub(crate) fn scan_under(plan: &LogicalPlan) -> Option<(&TableScan, KnapTable)> {
+fn scan_under(plan: &LogicalPlan) -> Option<(&TableScan, KnapTable)> {
     match plan {
         LogicalPlan::Projection(projection) => scan_under(&projection.input),
         LogicalPlan::SubqueryAlias(alias) => scan_under(&alias.input),
@@ -40,26 +42,8 @@ pub(crate) fn scan_under(plan: &LogicalPlan) -> Option<(&TableScan, KnapTable)> 
     }
 }
 
-/// The column of the table under `plan` that `expr` is, and the cast around it, if there is one.
-fn column_under<'a>(plan: &'a LogicalPlan, expr: &'a Expr) -> Option<(usize, Option<&'a Cast>)> {
-    match expr {
-        Expr::Alias(alias) => column_under(plan, &alias.expr),
-        Expr::Cast(cast) => match column_under(plan, &cast.expr)? {
-            (column, None) => Some((column, Some(cast))),
-            _ => None,
-        },
-        Expr::Column(column) => output_under(plan, plan.schema().maybe_index_of_column(column)?),
-        _ => None,
-    }
-}
-
-fn output_under(plan: &LogicalPlan, output: usize) -> Option<(usize, Option<&Cast>)> {
-    match plan {
-        LogicalPlan::Projection(projection) => column_under(&projection.input, &projection.expr[output]),
-        LogicalPlan::SubqueryAlias(alias) => output_under(&alias.input, output),
-        LogicalPlan::TableScan(scan) => {
-            Some((scan.projection.as_ref().map_or(output, |columns| columns[output]), None))
-        }
-        _ => None,
-    }
+/// The column of the table under `plan` that `expr` is.
+fn column_under(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
+    let rows = origins::Filtered::of(plan)?;
+    rows.table.stored.schema.index_of(&rows.over_table(expr)?.try_as_col()?.name).ok()
 }

@@ -36,9 +36,7 @@ fn table_with_top(plan: &LogicalPlan) -> Option<KnapTable> {
     let LogicalPlan::Sort(sort) = plan else { return None };
     let (rows, first) = (sort.fetch.filter(|&rows| rows <= MAX_TOP_ROWS)?, sort.expr.first()?);
     let key = ORDERED.operand_of(&first.expr).unwrap_or(&first.expr);
-    let ((_, table), (column, None)) = (scan_under(&sort.input)?, column_under(&sort.input, key)?) else {
-        return None;
-    };
+    let ((_, table), column) = (scan_under(&sort.input)?, column_under(&sort.input, key)?);
     let top = Top {
         column,
         descending: !first.asc,

@@ -7,6 +7,7 @@
 //! again. Whatever does not fit is planned in the usual way, which also words every error.
 
 mod literals;
+mod sinking;
 mod slots;
 mod template;
 

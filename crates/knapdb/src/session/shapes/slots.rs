@@ -1,44 +1,69 @@
-//! Finding the values of a query that can be slots, and moving their filters into the table.
+//! Finding the values of a query that can be slots.
 
-use std::sync::Arc;
+use std::ops::ControlFlow;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Result, ScalarValue, not_impl_datafusion_err};
-use datafusion::logical_expr::utils::{conjunction, split_conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan};
 use datafusion::sql::parser::Statement;
-use datafusion::sql::sqlparser::ast::{self, BinaryOperator, CastKind, UnaryOperator, Value};
+use datafusion::sql::sqlparser::ast::{
+    self, BinaryOperator, CastKind, UnaryOperator, Value, VisitMut, VisitorMut,
+};
 use datafusion::sql::sqlparser::tokenizer::Location;
 
-use crate::operators::filter::{Condition, slot_number};
-use crate::operators::rules::scan_under;
 use crate::sql::bind::SLOT_PREFIX;
 
 /// A literal that became a slot: where it starts, and whether a minus sign stood before it.
 pub(super) type Opened = (Location, bool);
 
-/// Puts a placeholder for each value in those terms of the `WHERE` clause that compare one column
+/// Which values may be slots.
+pub(super) struct Reach {
+    /// Whether those that are compared with an expression may, or only those that are with a column.
+    pub(super) has_expressions: bool,
+    /// Literals whose terms must stay as they are.
+    pub(super) closed: Vec<Location>,
+}
+
+struct Opening<'a> {
+    reach: &'a Reach,
+    opened: Vec<Opened>,
+}
+
+/// Puts a placeholder for each value in those terms of each `WHERE` clause that compare one subject
 /// with values and do nothing else. The slots are numbered in the order returned.
-pub(super) fn open(statement: &mut Statement) -> Vec<Opened> {
-    let mut opened = Vec::new();
-    let Statement::Statement(statement) = statement else { return opened };
-    let ast::Statement::Query(query) = &mut **statement else { return opened };
-    let ast::SetExpr::Select(select) = &mut *query.body else { return opened };
-    let mut terms: Vec<_> = select.selection.iter_mut().collect();
-    while let Some(term) = terms.pop() {
-        match term {
-            ast::Expr::Nested(inner) => terms.push(inner),
-            ast::Expr::BinaryOp { left, op: BinaryOperator::And, right } => {
-                terms.extend([&mut **right, left])
-            }
-            _ => {
-                for value in compared_values(term).unwrap_or_default() {
-                    opened.extend(open_value(value, opened.len()));
+pub(super) fn open(statement: &mut Statement, reach: &Reach) -> Vec<Opened> {
+    let mut opening = Opening { reach, opened: Vec::new() };
+    if let Statement::Statement(statement) = statement {
+        _ = statement.visit(&mut opening);
+    }
+    opening.opened
+}
+
+impl VisitorMut for Opening<'_> {
+    type Break = ();
+
+    fn post_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<()> {
+        let mut terms: Vec<_> = select.selection.iter_mut().collect();
+        while let Some(term) = terms.pop() {
+            match term {
+                ast::Expr::Nested(inner) => terms.push(inner),
+                ast::Expr::BinaryOp { left, op: BinaryOperator::And, right } => {
+                    terms.extend([&mut **right, left])
+                }
+                _ => {
+                    let (mut own, before) = (term.clone(), self.opened.len());
+                    for value in compared_values(&mut own, self.reach).unwrap_or_default() {
+                        open_values(value, &mut self.opened);
+                    }
+                    match self.opened[before..]
+                        .iter()
+                        .any(|(location, _)| self.reach.closed.contains(location))
+                    {
+                        true => self.opened.truncate(before),
+                        false => *term = own,
+                    }
                 }
             }
         }
+        ControlFlow::Continue(())
     }
-    opened
 }
 
 fn is_column(expr: &ast::Expr) -> bool {
@@ -46,10 +71,16 @@ fn is_column(expr: &ast::Expr) -> bool {
 }
 
 fn is_value(expr: &ast::Expr) -> bool {
+    use BinaryOperator::{Divide, Minus, Multiply, Plus};
     match expr {
         ast::Expr::Value(_) | ast::Expr::TypedString(_) => true,
         ast::Expr::UnaryOp { op: UnaryOperator::Minus, expr } => {
             matches!(&**expr, ast::Expr::Value(value) if matches!(value.value, Value::Number(..)))
+        }
+        ast::Expr::Nested(inner) => is_value(inner),
+        ast::Expr::Interval(interval) => is_value(&interval.value),
+        ast::Expr::BinaryOp { left, op: Plus | Minus | Multiply | Divide, right } => {
+            is_value(left) && is_value(right)
         }
         // The planner casts a number to a timestamp in a way of its own.
         ast::Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, .. } => {
@@ -59,8 +90,8 @@ fn is_value(expr: &ast::Expr) -> bool {
     }
 }
 
-/// The values in `term`, if all that it does is compare one column with them.
-fn compared_values(term: &mut ast::Expr) -> Option<Vec<&mut ast::Expr>> {
+/// The values in `term`, if all that it does is compare one subject with them.
+fn compared_values<'a>(term: &'a mut ast::Expr, reach: &Reach) -> Option<Vec<&'a mut ast::Expr>> {
     use BinaryOperator::*;
     let (mut tests, mut operands) = (vec![term], Vec::new());
     while let Some(test) = tests.pop() {
@@ -81,9 +112,19 @@ fn compared_values(term: &mut ast::Expr) -> Option<Vec<&mut ast::Expr>> {
             _ => return None,
         }
     }
-    let (columns, values): (Vec<_>, Vec<_>) = operands.into_iter().partition(|operand| is_column(operand));
-    let is_one_column = !columns.is_empty() && columns.iter().all(|column| *column == columns[0]);
-    (is_one_column && values.iter().all(|value| is_value(value))).then_some(values)
+    let (values, subjects): (Vec<_>, Vec<_>) = operands.into_iter().partition(|operand| is_value(operand));
+    let subject = subjects.first().filter(|subject| reach.has_expressions || is_column(subject))?;
+    subjects.iter().all(|other| other == subject).then_some(values)
+}
+
+fn open_values(expr: &mut ast::Expr, opened: &mut Vec<Opened>) {
+    match expr {
+        ast::Expr::Nested(inner) => open_values(inner, opened),
+        ast::Expr::BinaryOp { left, right, .. } => {
+            [left, right].into_iter().for_each(|side| open_values(side, opened))
+        }
+        _ => opened.extend(open_value(expr, opened.len())),
+    }
 }
 
 fn open_value(expr: &mut ast::Expr, number: usize) -> Option<Opened> {
@@ -110,53 +151,4 @@ fn open_value(expr: &mut ast::Expr, number: usize) -> Option<Opened> {
     let opened = is_literal.then_some((value.span.start, is_negated))?;
     *expr = replacement;
     Some(opened)
-}
-
-/// Takes each filter that has a slot out of the plan, and gives it to the table under it.
-pub(super) fn absorb(plan: LogicalPlan, values: &[ScalarValue]) -> Result<LogicalPlan> {
-    let has_slot = |term: &Expr| term.exists(|expr| Ok(slot_number(expr).is_some())).unwrap_or(true);
-    let absorb_filter = |node| match node {
-        LogicalPlan::Filter(Filter { predicate, input, .. }) if has_slot(&predicate) => {
-            let (slotted, others): (Vec<_>, Vec<_>) =
-                split_conjunction_owned(predicate).into_iter().partition(has_slot);
-            let mut input = Arc::unwrap_or_clone(input);
-            for term in slotted {
-                input = sink(input, &term, &others, values)
-                    .ok_or_else(|| not_impl_datafusion_err!("a slot outside an exact filter"))?;
-            }
-            Ok(Transformed::yes(match conjunction(others) {
-                Some(rest) => LogicalPlan::Filter(Filter::try_new(rest, Arc::new(input))?),
-                None => input,
-            }))
-        }
-        other => Ok(Transformed::no(other)),
-    };
-    Ok(plan.transform_up(absorb_filter)?.data)
-}
-
-/// `plan`, with `term` among the conditions of the table that has its one column. `others` are the
-/// terms that stay above it.
-fn sink(plan: LogicalPlan, term: &Expr, others: &[Expr], values: &[ScalarValue]) -> Option<LogicalPlan> {
-    let column = term.column_refs().into_iter().next()?;
-    if let LogicalPlan::Join(mut join) = plan {
-        use JoinType::*;
-        // The planner copies a filter on a join's key to the other side, but only if it sees it.
-        let is_it = |expr: &Expr| expr.column_refs().contains(column);
-        let mut terms = others.iter().chain(join.filter.iter().flat_map(split_conjunction));
-        let is_key = terms.any(|expr| is_it(expr) && expr.column_refs().len() > 1);
-        // A side that is padded with NULLs must be filtered after the join.
-        let side = match (join.left.schema().has_column(column), join.join_type) {
-            _ if is_key => return None,
-            (true, Inner | Left | LeftSemi | LeftAnti) => &mut join.left,
-            (false, Inner | Right | RightSemi | RightAnti) => &mut join.right,
-            _ => return None,
-        };
-        *side = Arc::new(sink(LogicalPlan::clone(side), term, others, values)?);
-        return Some(LogicalPlan::Join(join));
-    }
-    let (_, mut table) = scan_under(&plan).filter(|_| matches!(plan, LogicalPlan::TableScan(_)))?;
-    table.conditions.push(Condition::compile(term, &table.stored.schema)?);
-    table.slots = values.to_vec();
-    crate::operators::filter::bind(&table.conditions, values)?;
-    table.in_place_under(plan).ok()
 }

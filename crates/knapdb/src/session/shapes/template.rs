@@ -13,7 +13,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::literals::{Fixed, Literals};
-use super::slots;
+use super::sinking::Sinking;
+use super::slots::{self, Reach};
 use crate::operators::table::{KnapTable, Lookup, Pins, Stored};
 use crate::operators::version::Version;
 use crate::operators::{ScanExec, TotalsExec};
@@ -26,6 +27,8 @@ use crate::{Result, Rows};
 
 type Operator = Arc<dyn ExecutionPlan>;
 
+const MAX_ATTEMPTS: usize = 4;
+
 pub(super) struct Template {
     slots: Vec<Slot>,
     /// Every other literal, by its number in the statement.
@@ -34,7 +37,7 @@ pub(super) struct Template {
     /// Its leaves all read KnapDB's tables.
     plan: Operator,
     tables: Vec<Arc<Stored>>,
-    /// Whether one of the tables has a column of them.
+    /// Whether a slot meets one.
     has_decimals: bool,
     context: Arc<TaskContext>,
 }
@@ -56,24 +59,45 @@ impl Template {
         // Such a filter is state that two operators share, and would carry over to the next run.
         options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false").ok()?;
         let tokens = Tokens::new(&run.state, sql, literals.parameters.len()).ok()?;
-        let (locations, mut statement) = (literals.locate(&tokens.all)?, run.parse(&tokens).ok()?);
-        let opened = slots::open(&mut statement);
+        let (locations, statement) = (literals.locate(&tokens.all)?, run.parse(&tokens).ok()?);
 
-        let slot = |&(location, is_negated): &slots::Opened| {
-            let literal = locations.binary_search(&location).ok()?;
-            let value = literals.all[literal].value(is_negated)?;
-            Some((Slot { literal, is_negated, data_type: value.data_type() }, value))
+        // A value that turns out to be of use to the planner is left in the plan, and that is made again.
+        let mut reach = Reach { has_expressions: true, closed: Vec::new() };
+        let mut attempts = 0..MAX_ATTEMPTS;
+        let (slots, plan, has_decimals) = loop {
+            let mut statement = attempts.next().map(|_| statement.clone())?;
+            let opened = slots::open(&mut statement, &reach);
+            let slot = |&(location, is_negated): &slots::Opened| {
+                let literal = locations.binary_search(&location).ok()?;
+                let value = literals.all[literal].value(is_negated)?;
+                Some((Slot { literal, is_negated, data_type: value.data_type() }, value))
+            };
+            let (slots, values): (Vec<_>, Vec<_>) = opened.iter().map(slot).collect::<Option<_>>()?;
+            let parameters = Parameters { values: Some(literals.parameters.to_vec()), slots: values.clone() };
+            let planned =
+                run.bind(statement, &tokens, parameters).ok().filter(|planned| !planned.has_subqueries)?;
+            let mut sinking =
+                Sinking { values: &values, options: run.state.config_options(), has_decimal: false };
+            match sinking.all(Some(planned.plan).filter(is_repeatable)?).map(|plan| run.physical_plan(&plan))
+            {
+                Ok(Ok(plan)) => break (slots, plan, sinking.has_decimal),
+                Ok(Err(_)) if reach.has_expressions => reach.has_expressions = false,
+                Err(stuck) if !stuck.is_empty() => {
+                    reach.closed.extend(stuck.into_iter().map(|slot| opened[slot].0))
+                }
+                _ => return None,
+            }
         };
-        let (slots, values): (Vec<_>, Vec<_>) = opened.iter().map(slot).collect::<Option<_>>()?;
-        let parameters = Parameters { values: Some(literals.parameters.to_vec()), slots: values.clone() };
-        let planned =
-            run.bind(statement, &tokens, parameters).ok().filter(|planned| !planned.has_subqueries)?;
-        let plan = slots::absorb(Some(planned.plan).filter(is_repeatable)?, &values).ok()?;
-        let plan = run.physical_plan(&plan).ok()?;
         let mut tables = Vec::new();
-        let plan = with_lookups(&plan, &mut |_, lookup| {
+        let mut detached = |lookup: &Lookup| {
             tables.push(Arc::clone(&lookup.stored));
-            Some(lookup.detached())
+            lookup.detached()
+        };
+        let plan = with_leaves(&plan, &mut |leaf| {
+            Some(match leaf {
+                Leaf::Scan(scan) => Arc::new(scan.with_lookup(detached(&scan.lookup))),
+                Leaf::Totals(totals) => Arc::new(totals.with_lookup(detached(&totals.lookup))),
+            })
         })?;
         run.unpin();
         let is_fixed = |(literal, _): &(usize, _)| slots.iter().all(|slot| slot.literal != *literal);
@@ -88,10 +112,7 @@ impl Template {
             slots,
             parameters: literals.parameters.len(),
             plan,
-            has_decimals: tables
-                .iter()
-                .flat_map(|stored| stored.schema.fields())
-                .any(|field| field.data_type().is_decimal()),
+            has_decimals,
             tables,
             context: run.state.task_ctx(),
         })
@@ -119,51 +140,62 @@ impl Template {
     pub(super) fn run(&self, engine: &Engine, task: &Task, literals: &Literals) -> Option<Result<Rows>> {
         let (slots, pins) = (self.fit(literals)?, Pins::default());
         pins.pin(&self.tables);
-        let mut rebound = |leaf: &Operator, lookup: &Lookup| {
-            lookup.rebound(&slots, &pins).filter(|lookup| match leaf.downcast_ref::<ScanExec>() {
-                Some(scan) => scan.suits(lookup),
-                None => leaf.downcast_ref::<TotalsExec>().is_some_and(|totals| totals.suits(lookup)),
-            })
+        // Only the usual way knows whether an error is one that the query would have come to.
+        let ask = |totals: &TotalsExec| {
+            let lookup = totals.lookup.rebound(&slots, &pins)?;
+            totals.ask(&lookup, &|| task.is_cancelled()).ok().map(|outcome| (lookup, outcome))
         };
-        if let Some(row) = on_the_spot(&self.plan, &mut rebound) {
-            return Some(row.map(Rows::of_batch));
+        let mut asked = under_projections(&self.plan).map(ask);
+        if let Some(Some((_, Ok(groups)))) = &asked {
+            return Some(projected(&self.plan, groups.clone()).map(Rows::of_batch));
         }
-        let plan = with_lookups(&self.plan, &mut rebound)?;
+        let plan = with_leaves(&self.plan, &mut |leaf| {
+            Some(match leaf {
+                Leaf::Scan(scan) => Arc::new(
+                    scan.with_lookup(scan.lookup.rebound(&slots, &pins).filter(|rows| scan.suits(rows))?),
+                ),
+                Leaf::Totals(totals) => {
+                    let (lookup, outcome) = asked.take().unwrap_or_else(|| ask(totals))?;
+                    Arc::new(totals.with_outcome(lookup, outcome)?)
+                }
+            })
+        })?;
         Some(Rows::of_plan(plan, Arc::clone(&self.context), task.clone(), &engine.indexer))
     }
 }
 
-/// `plan`, not yet run, with each leaf's rows as `change` has them. `None` if any leaf has none.
-fn with_lookups(
-    plan: &Operator,
-    change: &mut impl FnMut(&Operator, &Lookup) -> Option<Lookup>,
-) -> Option<Operator> {
-    if let Some(scan) = plan.downcast_ref::<ScanExec>() {
-        return Some(Arc::new(scan.with_lookup(change(plan, &scan.lookup)?)));
+enum Leaf<'a> {
+    Scan(&'a ScanExec),
+    Totals(&'a TotalsExec),
+}
+
+/// `plan`, not yet run, with what `change` makes of each leaf. `None` if it makes nothing of one.
+fn with_leaves(plan: &Operator, change: &mut impl FnMut(Leaf) -> Option<Operator>) -> Option<Operator> {
+    if let Some(leaf) = plan.downcast_ref().map(Leaf::Scan).or_else(|| plan.downcast_ref().map(Leaf::Totals))
+    {
+        return change(leaf);
     }
-    if let Some(totals) = plan.downcast_ref::<TotalsExec>() {
-        return Some(Arc::new(totals.with_lookup(change(plan, &totals.lookup)?)));
-    }
-    let children = plan.children().into_iter().map(|child| with_lookups(child, change));
+    let children = plan.children().into_iter().map(|child| with_leaves(child, change));
     let children = children.collect::<Option<Vec<_>>>().filter(|children| !children.is_empty())?;
     plan.with_new_arc_children(Arc::clone(plan), children).and_then(|plan| plan.reset_state()).ok()
 }
 
-/// Works out a plan of totals and projections on the spot, with no streams or tasks.
-fn on_the_spot(
-    plan: &Operator,
-    rebound: &mut impl FnMut(&Operator, &Lookup) -> Option<Lookup>,
-) -> Option<Result<RecordBatch>> {
-    let Some(projection) = plan.downcast_ref::<ProjectionExec>() else {
-        let totals = plan.downcast_ref::<TotalsExec>()?;
-        return Some(totals.compute(&rebound(plan, &totals.lookup)?).map(|(row, _)| row));
-    };
-    Some(on_the_spot(projection.input(), rebound)?.and_then(|row| {
-        let columns =
-            projection.expr().iter().map(|column| column.expr.evaluate(&row)?.into_array(row.num_rows()));
-        let options = RecordBatchOptions::new().with_row_count(Some(row.num_rows()));
-        Ok(RecordBatch::try_new_with_options(plan.schema(), columns.collect::<Result<_, _>>()?, &options)?)
-    }))
+fn under_projections(plan: &Operator) -> Option<&TotalsExec> {
+    plan.downcast_ref::<ProjectionExec>()
+        .map_or_else(|| plan.downcast_ref(), |step| under_projections(step.input()))
+}
+
+/// Works out a plan of projections over `groups` on the spot, with no streams or tasks.
+fn projected(plan: &Operator, groups: RecordBatch) -> Result<RecordBatch> {
+    let Some(projection) = plan.downcast_ref::<ProjectionExec>() else { return Ok(groups) };
+    let groups = projected(projection.input(), groups)?;
+    if groups.num_rows() == 0 {
+        return Ok(RecordBatch::new_empty(plan.schema()));
+    }
+    let columns =
+        projection.expr().iter().map(|column| column.expr.evaluate(&groups)?.into_array(groups.num_rows()));
+    let options = RecordBatchOptions::new().with_row_count(Some(groups.num_rows()));
+    Ok(RecordBatch::try_new_with_options(plan.schema(), columns.collect::<Result<_, _>>()?, &options)?)
 }
 
 /// Whether the plan reads only KnapDB's tables, through operators that keep nothing between runs, with
@@ -178,7 +210,8 @@ fn is_repeatable(plan: &LogicalPlan) -> bool {
     };
     let is_unfit = |node: &LogicalPlan| match node {
         TableScan(scan) => Ok(KnapTable::behind(&scan.source).is_none()),
-        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Join(_) | Window(_) => {
+        Projection(_) | Filter(_) | Aggregate(_) | Sort(_) | Limit(_) | Join(_) | Window(_)
+        | SubqueryAlias(_) => {
             let stop_if = |found| if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
             Ok(node.apply_expressions(|expr| expr.exists(varies).map(stop_if))? == TreeNodeRecursion::Stop)
         }

@@ -28,6 +28,10 @@ fn other_filter_values_reuse_the_plan() {
         "SELECT s, count(*) FROM t WHERE d >= DATE '200#-01-01' AND d < '201#-01-01' GROUP BY s ORDER BY 2",
         "SELECT DISTINCT s FROM t WHERE s LIKE 'x#%' ORDER BY s DESC LIMIT 5",
         "SELECT count(*) FROM t",
+        "WITH w AS (SELECT s, b + 1 AS c FROM t WHERE a > #) SELECT s, sum(c) FROM w WHERE c < # GROUP BY s",
+        "SELECT count(*) FROM (SELECT s FROM t WHERE floor(b / 5.0) IN (#, 7)) WHERE s LIKE '%x%' GROUP BY s",
+        "SELECT * FROM (SELECT s, count(*) AS n FROM t WHERE a < # + 5 GROUP BY s) WHERE n > 0",
+        "SELECT max(a) FROM t WHERE d < DATE '200#-01-01' + INTERVAL '1 day' AND a + b > #",
         "SELECT u.s, sum(t.b) FROM t JOIN t AS u ON t.a = u.a WHERE t.b > # AND u.s <> '#' GROUP BY 1",
         "WITH w AS (SELECT a FROM t) SELECT rank() OVER (ORDER BY d) FROM t LEFT JOIN w USING (a) WHERE b < #",
     ] {

@@ -1,5 +1,6 @@
 //! `GROUP BY` and `DISTINCT`.
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, get_target_functional_dependencies};
 use datafusion::functions_aggregate::min_max::min_udaf;
@@ -13,7 +14,7 @@ use super::scope::{Clause, Level, Named};
 use super::{Binder, unsupported, wrong};
 use crate::Result;
 use crate::sql::build::{self, Definition, choice, count_rows, has, references, references_in, replaced};
-use crate::sql::meaning::{is_interval, sort_key};
+use crate::sql::meaning::{is_interval, sort_key, unpacked};
 
 const MAX_GROUPING_SETS: usize = 4096;
 
@@ -212,10 +213,16 @@ impl Binder<'_> {
         let (mut defined, mut columns, mut values) = (Vec::new(), Vec::new(), Vec::new());
         for key in keys {
             let mut column = key.clone();
-            if !has(&input, key) || is_interval(key) {
-                let own = self
-                    .namer
-                    .define("key", if is_interval(key) { sort_key(key.clone())? } else { key.clone() })?;
+            // DataFusion tells the two zeros apart in a dictionary.
+            let is_packed =
+                matches!(build::type_of(key)?, DataType::Dictionary(_, values) if values.is_floating());
+            if !has(&input, key) || is_interval(key) || is_packed {
+                let own = match key.clone() {
+                    key if is_interval(&key) => sort_key(key)?,
+                    key if is_packed => unpacked(key)?,
+                    key => key,
+                };
+                let own = self.namer.define("key", own)?;
                 column = own.reference.clone();
                 defined.push(own.aliased());
             }

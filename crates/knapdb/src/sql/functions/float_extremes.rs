@@ -26,6 +26,11 @@ pub(crate) fn float_extreme(stock: Arc<AggregateUDF>) -> Arc<AggregateUDF> {
     Arc::new(FloatExtreme(stock).into())
 }
 
+/// The function that `func` stands in for, or else `func` itself.
+pub(crate) fn stock_of(func: &Arc<AggregateUDF>) -> Arc<AggregateUDF> {
+    Arc::clone(func.inner().downcast_ref::<FloatExtreme>().map_or(func, |own| &own.0))
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct FloatExtreme(Arc<AggregateUDF>);
 

@@ -5,12 +5,9 @@ use std::sync::Arc;
 use knapdb_index::{Overlap, Query, holds};
 use knapdb_kernels::{KeyRange, Mask, RowId, Simd};
 
-use super::order::into_table_order;
-use super::{Asking, Filter};
-use crate::index::ColumnIndex;
 use crate::shard::LiveShard;
 use crate::slot::Slot;
-use crate::{Error, ValueSet};
+use crate::{Error, Filter, ValueSet};
 
 /// Past this share of the rows, collecting and ordering row ids costs more than scanning numbers.
 const SELECTIVE_SHARE: f64 = 0.05;
@@ -20,27 +17,27 @@ const FETCHING_SHARE: f64 = 0.025;
 const SELECTIVE_TEXT_SHARE: f64 = 0.2;
 
 #[derive(Clone)]
-pub(super) struct KeyFilter {
-    pub(super) position: usize,
-    pub(super) slot: Arc<Slot>,
-    pub(super) ranges: Vec<KeyRange<u64>>,
+pub(crate) struct KeyFilter {
+    pub(crate) position: usize,
+    pub(crate) slot: Arc<Slot>,
+    pub(crate) ranges: Vec<KeyRange<u64>>,
     /// The values that pass, where the keys alone do not settle it.
-    pub(super) recheck: Option<Arc<ValueSet>>,
+    pub(crate) recheck: Option<Arc<ValueSet>>,
 }
 
 impl KeyFilter {
-    pub(super) fn new(live: &LiveShard, position: usize, values: &ValueSet) -> Result<Self, Error> {
+    pub(crate) fn new(live: &LiveShard, position: usize, values: &ValueSet) -> Result<Self, Error> {
         let slot = Arc::clone(live.shard.slot(position)?);
         let recheck = (!slot.column.is_exact()).then(|| Arc::new(values.clone()));
         Ok(Self { position, ranges: slot.column.ranges(values), slot, recheck })
     }
 
-    pub(super) fn share(&self) -> f64 {
+    pub(crate) fn share(&self) -> f64 {
         self.slot.column.share(&self.ranges)
     }
 
     /// Whether a look-up would beat a scan, in a query of so many filters.
-    fn is_selective(&self, filters: usize) -> bool {
+    pub(crate) fn is_selective(&self, filters: usize) -> bool {
         let most = if filters > 1 { FETCHING_SHARE } else { SELECTIVE_SHARE };
         self.share() <= if self.slot.column.is_text() { SELECTIVE_TEXT_SHARE } else { most }
     }
@@ -53,11 +50,11 @@ impl KeyFilter {
         }
     }
 
-    fn passes_recheck(&self, row: RowId) -> bool {
+    pub(crate) fn passes_recheck(&self, row: RowId) -> bool {
         self.recheck.as_ref().is_none_or(|values| self.slot.column.holds(row, values))
     }
 
-    fn retain(&self, rows: &mut Vec<RowId>) {
+    pub(crate) fn retain(&self, rows: &mut Vec<RowId>) {
         let mut keys = self.slot.column.keys_at(rows).into_iter();
         rows.retain(|&row| {
             keys.next().is_some_and(|key| holds(&self.ranges, key))
@@ -69,7 +66,7 @@ impl KeyFilter {
 
 /// What the bounds of a segment say of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     /// All that are not deleted.
     AllMatch,
     MustRead,
@@ -77,25 +74,25 @@ pub(super) enum Verdict {
 
 /// One thread's memory for scanning.
 #[derive(Default)]
-pub(super) struct Masks {
+pub(crate) struct Masks {
     matching: Mask,
     other: Mask,
 }
 
 /// All filters of a query over one shard, the most selective first.
 #[derive(Clone)]
-pub(super) struct Filters {
-    pub(super) live: LiveShard,
-    pub(super) filters: Vec<KeyFilter>,
+pub(crate) struct Filters {
+    pub(crate) live: LiveShard,
+    pub(crate) filters: Vec<KeyFilter>,
 }
 
 impl Filters {
-    pub(super) fn new(live: &LiveShard, filters: &[Filter]) -> Result<Self, Error> {
+    pub(crate) fn new(live: &LiveShard, filters: &[Filter]) -> Result<Self, Error> {
         let translate = |filter: &Filter| KeyFilter::new(live, filter.column, &filter.values);
         Ok(Self::ordered(live, filters.iter().map(translate).collect::<Result<_, Error>>()?))
     }
 
-    pub(super) fn ordered(live: &LiveShard, mut filters: Vec<KeyFilter>) -> Self {
+    pub(crate) fn ordered(live: &LiveShard, mut filters: Vec<KeyFilter>) -> Self {
         if filters.len() > 1 {
             // Among equals, an index that exists goes first. Positive floats sort as their bits do.
             filters
@@ -105,16 +102,16 @@ impl Filters {
     }
 
     /// An estimate of the share of rows that pass, as if the columns were independent.
-    pub(super) fn share(&self) -> f64 {
+    pub(crate) fn share(&self) -> f64 {
         self.filters.iter().map(KeyFilter::share).product()
     }
 
-    pub(super) fn is_selective(&self) -> bool {
+    pub(crate) fn is_selective(&self) -> bool {
         self.filters.iter().any(|filter| filter.is_selective(self.filters.len()))
     }
 
     /// The segments that can hold a match.
-    pub(super) fn candidates(&self) -> impl Iterator<Item = (usize, Verdict)> {
+    pub(crate) fn candidates(&self) -> impl Iterator<Item = (usize, Verdict)> {
         let judge = |segment| {
             self.filters.iter().try_fold(Verdict::AllMatch, |verdict, filter| match filter.overlap(segment) {
                 Overlap::None => None,
@@ -126,7 +123,7 @@ impl Filters {
     }
 
     /// The rows of `segment` that pass.
-    pub(super) fn scan<'a>(&self, simd: Simd, segment: usize, masks: &'a mut Masks) -> &'a mut Mask {
+    pub(crate) fn scan<'a>(&self, simd: Simd, segment: usize, masks: &'a mut Masks) -> &'a mut Mask {
         let Masks { matching, other } = masks;
         matching.fill(self.live.shard.segments[segment].rows());
         matching.subtract(self.live.deleted_in(segment).unwrap_or_default());
@@ -148,64 +145,9 @@ impl Filters {
     }
 
     /// Counts `segments` as read, and says how many threads they are worth.
-    pub(super) fn plan_scan(&self, segments: &[usize], query: &mut Query) -> usize {
+    pub(crate) fn plan_scan(&self, segments: &[usize], query: &mut Query) -> usize {
         let rows = segments.iter().map(|&segment| self.live.shard.segments[segment].rows()).sum();
         query.rows_read += rows;
         query.workers.threads_for(rows)
-    }
-
-    /// The most selective filter that has or deserves an index, with that index.
-    pub(super) fn lead(&self, run: &Asking) -> Option<(&KeyFilter, Arc<ColumnIndex>)> {
-        for filter in
-            self.filters.iter().filter(|filter| run.is_forced() || filter.is_selective(self.filters.len()))
-        {
-            match run.index_for(filter) {
-                Some(index) => return Some((filter, index)),
-                // Its bounds leave only a few segments to scan.
-                None if filter.slot.column.is_clustered => return None,
-                None => {}
-            }
-        }
-        None
-    }
-
-    /// The rows that pass and whose key for `lead` is in `ranges`, in any order.
-    pub(super) fn look_up(
-        &self,
-        (lead, index): (&KeyFilter, &ColumnIndex),
-        ranges: &[KeyRange<u64>],
-        run: &mut Asking,
-    ) -> Vec<RowId> {
-        let mut rows = run.ask(self, lead, index, |query| index.select(ranges, query));
-        if lead.recheck.is_some() {
-            rows.retain(|&row| lead.passes_recheck(row));
-        }
-        for filter in self.filters.iter().filter(|filter| filter.position != lead.position) {
-            run.query.rows_read += rows.len();
-            filter.retain(&mut rows);
-        }
-        rows
-    }
-
-    /// The rows that pass, in table order.
-    pub(super) fn rows(&self, run: &mut Asking) -> Vec<RowId> {
-        let Some((lead, index)) = self.lead(run) else { return self.scanned_rows(run) };
-        into_table_order(
-            run.query.workers.simd(),
-            self.look_up((lead, &index), &lead.ranges, run),
-            self.live.shard.segments.len(),
-        )
-    }
-
-    /// As [`Filters::rows`], by a scan.
-    pub(super) fn scanned_rows(&self, run: &mut Asking) -> Vec<RowId> {
-        let (workers, simd) = (run.query.workers, run.query.workers.simd());
-        let segments: Vec<_> = self.candidates().map(|(segment, _)| segment).collect();
-        let found = workers.map(self.plan_scan(&segments, &mut run.query), &segments, |&segment| {
-            let mut rows = Vec::new();
-            self.scan(simd, segment, &mut Masks::default()).append_rows(simd, segment, &mut rows);
-            rows
-        });
-        found.concat()
     }
 }

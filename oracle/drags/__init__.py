@@ -1,0 +1,1 @@
+"""Random dashboards, dragged on DuckDB and KnapDB alike, with changes in between."""
