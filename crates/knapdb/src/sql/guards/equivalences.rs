@@ -4,6 +4,7 @@
 //! that a join of two sorted inputs is sorted by the keys of both. It then leaves out a sort. It also does so
 //! for an expression that a filter has made constant, and forgets why once the filter passes on fewer columns.
 //! Above a union it sorts each input without the keys that are constant there, yet has them share one cut-off.
+//! And it takes the first columns of any projection of groups for unique, and drops the sort keys after those.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -15,10 +16,12 @@ use datafusion::physical_expr::expressions::{Column, lit};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 use datafusion::physical_plan::ExecutionPlanProperties;
-use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode};
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::union::UnionExec;
 
 use super::Operator;
@@ -61,6 +64,10 @@ fn misleading(node: &Operator) -> Vec<HashSet<usize>> {
     if node.downcast_ref::<AggregateExec>().is_some_and(|groups| groups.group_expr().groups().len() > 1) {
         return vec![if may_be_sorted(inputs[0]) { all(inputs[0]) } else { equated(inputs[0], true) }];
     }
+    let seems_unique = |input: &Operator| !input.equivalence_properties().constraints().is_empty();
+    if needs_several_keys(node) && inputs.iter().any(|input| seems_unique(input) && may_be_sorted(input)) {
+        return inputs.into_iter().map(all).collect();
+    }
     if node.is::<UnionExec>() {
         return inputs.into_iter().map(|input| equated(input, true)).collect();
     }
@@ -86,6 +93,18 @@ fn misleading(node: &Operator) -> Vec<HashSet<usize>> {
         }
     }
     vec![left, right]
+}
+
+/// Whether it asks whether its input is sorted by more than one key.
+fn needs_several_keys(node: &Operator) -> bool {
+    if let Some(groups) = node.downcast_ref::<AggregateExec>() {
+        return groups.mode().input_mode() == AggregateInputMode::Raw
+            && groups.aggr_expr().iter().any(|call| !call.order_bys().is_empty());
+    }
+    // That one stands above a sort of its own.
+    let is_required = !node.is::<OutputRequirementExec>()
+        && node.required_input_ordering().iter().flatten().any(|keys| keys.first().len() > 1);
+    is_required || node.downcast_ref::<SortExec>().is_some_and(|sort| sort.expr().len() > 1)
 }
 
 fn join_type(node: &Operator) -> Option<JoinType> {
