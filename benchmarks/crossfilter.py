@@ -149,7 +149,7 @@ def preaggregated_s(duckdb: Ask, table: pa.Table, frames: list[Frame]) -> float:
     for frame in frames:
         least, scale = domains[frame.moved][0], PIXELS / np.ptp(domains[frame.moved])
         for view in frame.views() if frame.moved != moved else []:
-            pixel = f"floor(({frame.moved} - ({least})) * {scale})::INT"
+            pixel = f"floor(({frame.moved} - ({least})) * {scale:e})::INT"
             columns = f"{pixel} AS pixel, {binned(view)} AS bin, count(*) AS n"
             rows = f"flights{frame.terms(view, frame.moved)}"
             duckdb(f"CREATE OR REPLACE TABLE {view} AS SELECT {columns} FROM {rows} GROUP BY ALL")
