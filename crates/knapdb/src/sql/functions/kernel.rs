@@ -16,6 +16,10 @@ static SIGNATURE: LazyLock<Signature> = LazyLock::new(|| Signature::variadic_any
 /// The one kernel that makes a value of a NULL.
 pub(super) const ROW_KEY_NAME: &str = "row_key";
 
+/// Its argument, and never as one value for all rows.
+pub(crate) const PER_ROW: Kernel =
+    Kernel { name: "per_row", returns: DataType::clone, run: |arguments| arguments.array(0) };
+
 /// Its result is NULL only where an argument is.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Kernel {
@@ -130,7 +134,8 @@ impl ScalarUDFImpl for Kernel {
         if self.name != ROW_KEY_NAME && args.args.iter().any(|value| value.data_type().is_null()) {
             return ScalarValue::try_from(args.return_type()).map(ColumnarValue::Scalar);
         }
-        let is_constant = args.args.iter().all(|value| matches!(value, ColumnarValue::Scalar(_)));
+        let is_constant =
+            *self != PER_ROW && args.args.iter().all(|value| matches!(value, ColumnarValue::Scalar(_)));
         let rows = if is_constant { 1 } else { args.number_rows };
         let result = (self.run)(&Arguments { values: &args.args, rows })?;
         Ok(match is_constant {

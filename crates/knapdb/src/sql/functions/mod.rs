@@ -21,7 +21,7 @@ use std::sync::Arc;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 
-pub(crate) use self::kernel::{Kernel, value_of_call};
+pub(crate) use self::kernel::{Kernel, PER_ROW, value_of_call};
 
 /// Those that a plan may have, by which a worker can read it.
 pub(crate) fn scalars() -> Vec<Arc<ScalarUDF>> {
@@ -29,6 +29,7 @@ pub(crate) fn scalars() -> Vec<Arc<ScalarUDF>> {
         &arithmetic::ALL[..],
         &decimals::ALL,
         &intervals::ALL,
+        &[PER_ROW],
         &ordered::ALL,
         &patterns::ALL,
         &percentiles::ALL,

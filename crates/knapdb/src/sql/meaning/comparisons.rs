@@ -9,7 +9,8 @@ use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
 use super::casts::plain_cast;
 use super::time::{is_point, is_span, label_of};
 use super::{Meaning, is_constant, value_type, value_types};
-use crate::sql::build::{null, type_of};
+use crate::sql::build::{has_subquery, null, type_of};
+use crate::sql::functions::PER_ROW;
 use crate::sql::functions::intervals::{INTERVAL, tick_ns};
 use crate::sql::functions::ordered::{NANOSECONDS, ORDERED};
 use crate::sql::functions::patterns::{ANCHORED, BACKSLASHED};
@@ -37,6 +38,17 @@ pub(in crate::sql) fn unpacked(expr: Expr) -> Result<Expr> {
 pub(in crate::sql) fn sort_key(expr: Expr) -> Result<Expr> {
     let expr = unpacked(expr)?;
     Ok(if is_interval(&expr) || type_of(&expr)?.is_floating() { ORDERED.call([expr]) } else { expr })
+}
+
+/// DataFusion takes an item for a constant if it gives one value for no rows, as a `CASE` may.
+fn listed(value: Expr, list: Vec<Expr>, negated: bool) -> Expr {
+    let varies = |item: &Expr| {
+        item.contains_outer() || item.is_volatile() || has_subquery(item) || item.any_column_refs()
+    };
+    value.in_list(
+        list.into_iter().map(|item| if varies(&item) { PER_ROW.call([item]) } else { item }).collect(),
+        negated,
+    )
 }
 
 impl Meaning {
@@ -133,7 +145,7 @@ impl Meaning {
         let mut list = self.compared([*expr].into_iter().chain(list).collect())?;
         let value = list.remove(0);
         if !value_type(&value)?.is_floating() {
-            return Ok(value.in_list(list, negated));
+            return Ok(listed(value, list, negated));
         }
         // A long list is a set of bit patterns, which tells the two zeros apart.
         let constants =
@@ -144,9 +156,9 @@ impl Meaning {
             .iter()
             .any(|item| crate::sql::build::contains(item, |part| matches!(part, Expr::Placeholder(_))));
         if !has_zero || has_slots {
-            return Ok(value.in_list(list, negated));
+            return Ok(listed(value, list, negated));
         }
-        Ok(sort_key(value)?.in_list(list.into_iter().map(sort_key).collect::<Result<_>>()?, negated))
+        Ok(listed(sort_key(value)?, list.into_iter().map(sort_key).collect::<Result<_>>()?, negated))
     }
 
     pub(super) fn case(&self, Case { expr, when_then_expr, else_expr }: Case) -> Result<Expr> {
